@@ -1,0 +1,35 @@
+"""How much traffic passes the boundary of each zone, rack and node."""
+
+from collections import defaultdict
+
+from podgravity.model import cost
+from podgravity.model.snapshot import Flow, Placement, Routing, Snapshot
+from podgravity.model.topology import Domain
+
+
+def crossing(snapshot: Snapshot, placement: Placement) -> dict[Domain, float]:
+    """Bytes per second with one end inside the domain and the other outside."""
+    total: dict[Domain, float] = defaultdict(float)
+    for flow in snapshot.flows:
+        if flow.routing is not Routing.LOCAL:
+            _add(snapshot, placement, flow, total)
+    return {domain: max(0.0, rate) for domain, rate in total.items()}
+
+
+def _add(snapshot: Snapshot, placement: Placement, flow: Flow, total: dict[Domain, float]) -> None:
+    """Counts the bytes at both ends, and takes off twice those that stay inside."""
+    topology = snapshot.topology
+    levels = range(len(topology.levels))
+    clients = snapshot.parties[flow.client].nodes(placement)
+    servers = snapshot.parties[flow.server].nodes(placement)
+    senders, receivers = cost.populations(topology, clients), cost.populations(topology, servers)
+    for node, load in zip(servers, cost.replica_loads(snapshot, placement, flow.server, [flow])):
+        for level in levels:
+            total[topology.domain(node, level)] += load
+    for node in clients:
+        reach = receivers[cost.scope_of(topology, node, receivers, flow.routing)]
+        for domain in (topology.domain(node, level) for level in levels):
+            kept = receivers[domain] / reach
+            if flow.routing is Routing.BALANCED:
+                kept *= len(clients) / senders[domain]
+            total[domain] += flow.rate / len(clients) * (1 - 2 * min(kept, 1.0))

@@ -1,0 +1,130 @@
+"""What a placement costs: the paper's Eq. 2, carried over to replicas behind a Service."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from podgravity.model.snapshot import Flow, Placement, Routing, Snapshot
+from podgravity.model.topology import Domain, Topology
+
+SECONDS_A_MONTH = 730 * 3600
+LOAD_GUARD = 1.5  # times an equal share
+
+
+@dataclass(frozen=True, slots=True)
+class Totals:
+    """`first_differ[i]` is the bytes per second whose two ends first differ at level i."""
+
+    rate: float
+    first_differ: tuple[float, ...]
+    cost: float
+    money: float  # a month
+
+    def crossing(self, level: int) -> float:
+        """Bytes per second that leave their domain at `level`, however far they go."""
+        return sum(self.first_differ[: level + 1])
+
+    def share(self, level: int) -> float:
+        return self.crossing(level) / self.rate if self.rate else 0.0
+
+
+def totals(snapshot: Snapshot, placement: Placement, flows: Iterable[Flow] | None = None) -> Totals:
+    levels = snapshot.topology.levels
+    rate, sums = 0.0, [0.0] * len(levels)
+    for flow in snapshot.flows if flows is None else flows:
+        rate += flow.rate
+        for level, (wider, here) in enumerate(pairwise([1.0, *kept_shares(snapshot, placement, flow)])):
+            if wider - here > 1e-12:
+                sums[level] += flow.rate * (wider - here)
+    return Totals(
+        rate=rate,
+        first_differ=tuple(sums),
+        cost=sum(part * level.cost for part, level in zip(sums, levels)),
+        money=sum(monthly(part, level.price_per_gb) for part, level in zip(sums, levels)),
+    )
+
+
+def monthly(rate: float, price_per_gb: float) -> float:
+    return rate * SECONDS_A_MONTH / 1e9 * price_per_gb
+
+
+def kept_shares(snapshot: Snapshot, placement: Placement, flow: Flow) -> list[float]:
+    """For each level, the share of the flow's bytes that stay inside one of its domains."""
+    topology = snapshot.topology
+    levels = range(len(topology.levels))
+    if flow.routing is Routing.LOCAL:
+        return [1.0 for _ in levels]
+    clients = snapshot.parties[flow.client].nodes(placement)
+    servers = snapshot.parties[flow.server].nodes(placement)
+    if flow.routing.prefers:
+        return _kept_preferring(topology, clients, servers, flow.routing)
+    kept = []
+    for level in levels:
+        a, b = _counts(topology, clients, level), _counts(topology, servers, level)
+        shares = [(a[domain] / len(clients), b[domain] / len(servers)) for domain in a if domain in b]
+        kept.append(sum(min(x, y) if flow.routing is Routing.BALANCED else x * y for x, y in shares))
+    return kept
+
+
+def _counts(topology: Topology, nodes: Iterable[str], level: int) -> Counter[Domain]:
+    return Counter(topology.domain(node, level) for node in nodes)
+
+
+def populations(topology: Topology, nodes: Sequence[str]) -> Counter[Domain]:
+    """How many of `nodes` lie in each domain of every level, the whole cluster `()` included."""
+    depths = range(len(topology.levels) + 1)
+    return Counter(topology.paths[node][:depth] for node in nodes for depth in depths)
+
+
+def scope_of(topology: Topology, client: str, servers: Counter[Domain], routing: Routing) -> Domain:
+    """The domain over whose replicas a client on this node spreads its bytes."""
+    if routing is Routing.SAME_NODE and topology.paths[client] in servers:
+        return topology.paths[client]
+    if routing.prefers and topology.zone(client) in servers:
+        return topology.zone(client)
+    return ()
+
+
+def _kept_preferring(
+    topology: Topology, clients: Sequence[str], servers: Sequence[str], routing: Routing
+) -> list[float]:
+    population = populations(topology, servers)
+    kept = [0.0] * len(topology.levels)
+    for client in clients:
+        reach = population[scope_of(topology, client, population, routing)]
+        for level in range(len(kept)):
+            kept[level] += min(population[topology.domain(client, level)], reach) / reach
+    return [share / len(clients) for share in kept]
+
+
+def busiest_replica(snapshot: Snapshot, placement: Placement, server: str, flows: Iterable[Flow]) -> float:
+    """The load on the busiest replica of `server`, in equal shares of the `flows` that it serves."""
+    served = [flow for flow in flows if flow.server == server and flow.routing is not Routing.LOCAL]
+    loads = replica_loads(snapshot, placement, server, served)
+    return max(loads) * len(loads) / sum(loads) if served else 1.0
+
+
+def replica_loads(snapshot: Snapshot, placement: Placement, server: str, flows: Iterable[Flow]) -> list[float]:
+    """The bytes per second that `flows` bring each replica of their `server`."""
+    topology = snapshot.topology
+    servers = snapshot.parties[server].nodes(placement)
+    population = populations(topology, servers)
+    each: dict[Domain, float] = dict.fromkeys(population, 0.0)
+    for flow in flows:
+        clients = snapshot.parties[flow.client].nodes(placement)
+        for client in clients:
+            scope = scope_of(topology, client, population, flow.routing)
+            each[scope] += flow.rate / len(clients) / population[scope]
+    depths = range(len(topology.levels) + 1)
+    return [sum(each[topology.paths[node][:depth]] for depth in depths) for node in servers]
+
+
+def overloads_a_replica(snapshot: Snapshot, before: Placement, after: Placement, flows: Iterable[Flow]) -> bool:
+    """The replica load guard, for the servers of `flows`."""
+    for server in {flow.server for flow in flows if flow.routing.prefers}:
+        served = snapshot.flows_by_party[server]
+        ceiling = max(LOAD_GUARD, busiest_replica(snapshot, before, server, served))
+        if busiest_replica(snapshot, after, server, served) > ceiling + 1e-9:
+            return True
+    return False

@@ -1,0 +1,85 @@
+"""Why a pod stays, and why a node will not do. The names are public: they appear in JSON and status."""
+
+from enum import Enum
+
+
+class Hold(Enum):
+    """Why a pod stays where it is."""
+
+    DaemonSet = "it belongs to a DaemonSet"
+    StaticPod = "it is a static pod"
+    Job = "it belongs to a Job"
+    NoOwner = "no controller would replace it"
+    UnknownOwner = "its owner is of a kind that podgravity does not know"
+    OwnerNotFound = "its owner is not among the objects that were read"
+    SystemNamespace = "it runs in a system namespace"
+    SystemCritical = "it has a system-critical priority"
+    OptedOut = "an annotation asks that it stays"
+    NotSelected = "the policy does not select it"
+    OtherPolicy = "an older policy selects it"
+    LocalData = "a hostPath or emptyDir volume may hold data"
+    VolumeNotFound = "one of its volumes is unbound or was not read"
+    SeveralBudgets = "more than one disruption budget selects it"
+    BudgetForbids = "its disruption budget never allows an eviction"
+    LocalService = "it backs a Service whose traffic policy is Local"
+    LoadBalancer = "it backs a LoadBalancer Service, whose outside traffic is not measured"
+    OtherScheduler = "it uses another scheduler"
+    PinnedToNode = "its template names a node"
+    Unmodelled = "it has a scheduling constraint that podgravity does not model"
+    LoneReplica = "it is a lone replica that may not surge"
+    Unsized = "it has no CPU or memory request and no measured use"
+    GivenUp = "its moves failed too often"
+
+    RollingOut = "its workload is rolling out or scaling"
+    Paused = "its workload is paused"
+    Unready = "its workload has an unready, Pending or terminating pod"
+    BudgetExhausted = "its disruption budget allows no eviction at present"
+    TooYoung = "it is younger than minPodAge"
+    Cooldown = "its workload moved within the cooldown"
+    Moving = "its workload already has an open move"
+    BackingOff = "its workload's last move failed"
+
+    @property
+    def temporary(self) -> bool:
+        """Whether this is "not now" rather than "never"."""
+        return self in _NOT_NOW
+
+
+_NOT_NOW = frozenset(
+    {
+        Hold.RollingOut,
+        Hold.Paused,
+        Hold.Unready,
+        Hold.BudgetExhausted,
+        Hold.TooYoung,
+        Hold.Cooldown,
+        Hold.Moving,
+        Hold.BackingOff,
+    }
+)
+
+
+class Bar(Enum):
+    """Why a pod may not land on a node."""
+
+    NodeNotReady = "the node is not Ready"
+    Cordoned = "the node is cordoned"
+    NodeLeaving = "an autoscaler is removing the node"
+    NodeTooYoung = "the node is younger than minNodeAge"
+    Taint = "the node has a taint that the pod does not tolerate"
+    NodeAffinity = "the node does not match the pod's selector or required affinity"
+    NodePreference = "the pod's preferred node affinity ranks the node lower"
+    Volume = "a volume of the pod cannot reach the node"
+    NoLocalBackend = "the node has no backend of a node-local Service that the pod calls"
+    NoRoom = "the node has no room"
+    Utilization = "the node would pass maxNodeUtilizationPercent"
+    HostPort = "a host port is taken"
+    PodAffinity = "required pod affinity is not met there"
+    PodAntiAffinity = "required pod anti-affinity forbids it"
+    NeededByOthers = "another pod's required affinity needs it where it is"
+    Spread = "a DoNotSchedule spread constraint forbids it"
+    SoftSpread = "a soft spread or preferred anti-affinity would get worse"
+    QuorumSpread = "its StatefulSet's spread would get worse"
+    ZoneShare = "the zone would pass maxZoneSharePercent"
+    NodeShare = "the node would pass maxNodeSharePercent"
+    ReplicaLoad = "one replica would take too much of its Service's load"

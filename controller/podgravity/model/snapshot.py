@@ -1,0 +1,141 @@
+"""One moment of a cluster, as the planner sees it."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, IntEnum
+from functools import cached_property
+
+from podgravity.model.observations import Provenance
+from podgravity.model.reasons import Bar, Hold
+from podgravity.model.topology import Topology
+
+Placement = Mapping[str, str]  # pod -> node
+
+
+class Routing(Enum):
+    """How a client spreads its bytes over the server's replicas."""
+
+    EVEN = "Even"
+    SAME_ZONE = "PreferSameZone"
+    SAME_NODE = "PreferSameNode"
+    BALANCED = "Balanced"
+    LOCAL = "Local"
+
+    @property
+    def prefers(self) -> bool:
+        return self in (Routing.SAME_ZONE, Routing.SAME_NODE)
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    """Bytes per second, both directions summed, between two parties."""
+
+    client: str
+    server: str
+    rate: float
+    routing: Routing = Routing.EVEN
+    directed: bool = True  # False if we cannot tell which end is the client
+
+
+@dataclass(frozen=True, slots=True)
+class Party:
+    """One end of flows: interchangeable replicas, a pod with an identity, or a node itself."""
+
+    pods: tuple[str, ...] = ()
+    node: str | None = None
+    advisable_service: str | None = None  # its one Service, if that has no routing set
+
+    def nodes(self, placement: Placement) -> list[str]:
+        return [self.node] if self.node else [placement[pod] for pod in self.pods]
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Tally:
+    """Some pods, counted in each domain. A node that `domains` lacks is in no domain."""
+
+    members: frozenset[str]
+    domains: Mapping[str, object]
+
+
+class Demand(IntEnum):
+    """What a rule asks of a tally. "Others" are its members apart from the pod that moves."""
+
+    ABSENT = 0  # no others in the target's domain
+    PRESENT = 1  # some there; with bound 1, also fine if there are none anywhere
+    SKEW = 2  # others there, less the emptiest domain's, are at most `bound`
+    SKEW_FROM_ZERO = 3  # the same with too few domains for minDomains: the emptiest counts as 0
+    CAP = 4  # fewer than `bound` others there, or no more than in the domain it leaves
+    ANCHOR = 5  # `bound` others stay in the domain it leaves, if any of `dependents` is there
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    demand: Demand
+    tally: Tally
+    reason: Bar
+    bound: int = 0
+    dependents: Tally | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Budget:
+    """A disruption budget, and how many of its pods may be down together."""
+
+    name: str
+    allowed: int
+
+
+@dataclass(frozen=True, slots=True)
+class Pod:
+    name: str  # namespace/name
+    node: str
+    workload: str  # namespace/kind/name
+    requests: Mapping[str, int]
+    holds: Mapping[Hold, str] = field(default_factory=dict)  # each with its detail
+    barred: Mapping[str, Bar] = field(default_factory=dict)  # by node
+    rules: tuple[Rule, ...] = ()
+    budget: Budget | None = None
+    surges: bool = False
+    exchangeable: bool = True
+    settled: bool = False  # we placed it, so moving it again needs a better reason
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """`limit` is the part of `allocatable` that the policy lets us fill."""
+
+    allocatable: Mapping[str, int]
+    limit: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    topology: Topology
+    nodes: Mapping[str, Node]
+    pods: Mapping[str, Pod]
+    parties: Mapping[str, Party] = field(default_factory=dict)
+    flows: Sequence[Flow] = ()
+    warnings: Sequence[str] = ()
+    provenance: Provenance | None = None
+
+    @cached_property
+    def placement(self) -> Placement:
+        return {name: pod.node for name, pod in self.pods.items()}
+
+    @cached_property
+    def party_of(self) -> Mapping[str, str]:
+        return {pod: name for name, party in self.parties.items() for pod in party.pods}
+
+    @cached_property
+    def flows_by_party(self) -> Mapping[str, list[Flow]]:
+        found = defaultdict(list)
+        for flow in self.flows:
+            for party in {flow.client, flow.server}:
+                found[party].append(flow)
+        return dict(found)
+
+    def flows_of(self, *pods: str) -> list[Flow]:
+        """The flows that any of these pods takes part in, each once."""
+        parties = (self.party_of.get(pod, "") for pod in pods)
+        return list(dict.fromkeys(f for party in parties for f in self.flows_by_party.get(party, ())))

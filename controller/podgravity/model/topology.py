@@ -1,0 +1,60 @@
+"""The tree of regions, zones and racks, with nodes as its leaves."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+REGION_LABEL = "topology.kubernetes.io/region"
+ZONE_LABEL = "topology.kubernetes.io/zone"
+ZONE_LABELS = (ZONE_LABEL, "failure-domain.beta.kubernetes.io/zone")
+
+Domain = tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Level:
+    """`cost` and `price_per_gb` are those of a byte whose two ends first differ at this level."""
+
+    name: str
+    label: str
+    cost: float
+    price_per_gb: float = 0.0
+
+
+@dataclass(frozen=True)
+class Topology:
+    """`levels` run from the widest to the node itself; a path has one name for each."""
+
+    levels: tuple[Level, ...]
+    paths: Mapping[str, Domain]
+
+    def domain(self, node: str, level: int) -> Domain:
+        """A domain is its whole path, so rack r1 of zone a is not rack r1 of zone b."""
+        return self.paths[node][: level + 1]
+
+    def domains(self, level: int) -> set[Domain]:
+        return {path[: level + 1] for path in self.paths.values()}
+
+    def widest_difference(self, one: str, other: str) -> int | None:
+        """The level at which two nodes first differ, or None if they are the same node."""
+        pairs = enumerate(zip(self.paths[one], self.paths[other]))
+        return next((level for level, (a, b) in pairs if a != b), None)
+
+    @property
+    def zone_level(self) -> int | None:
+        return next((i for i, level in enumerate(self.levels) if level.label in ZONE_LABELS), None)
+
+    def zone(self, node: str) -> Domain:
+        """Without a zone level the whole cluster is one zone."""
+        level = self.zone_level
+        return () if level is None else self.domain(node, level)
+
+
+def from_labels(
+    labels: Mapping[str, Mapping[str, str]], levels: Sequence[Level], *, node_cost: float
+) -> Topology:
+    """A node that lacks a label is alone in its domain at that level: unknown is never close."""
+    paths = {
+        node: (*(own.get(level.label) or f"(unlabelled {node})" for level in levels), node)
+        for node, own in labels.items()
+    }
+    return Topology((*levels, Level("node", "", node_cost)), paths)
