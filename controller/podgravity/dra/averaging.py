@@ -14,7 +14,4 @@ def average(past: Mapping[Key, float], measured: Mapping[Key, float], constant: 
     """
     if not 0 <= constant <= 1:
         raise ValueError(f"the averaging constant must be between 0 and 1, not {constant}")
-    return {
-        key: constant * past.get(key, 0) + (1 - constant) * measured.get(key, 0)
-        for key in {**past, **measured}
-    }
+    return {key: constant * past.get(key, 0) + (1 - constant) * measured.get(key, 0) for key in {**past, **measured}}

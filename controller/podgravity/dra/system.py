@@ -22,8 +22,7 @@ class Round:
 def cost(network: Network, traffic: Traffic, placement: Mapping[str, str]) -> float:
     """Eq. 2. An end that is not in `placement` is the virtual process of the host of that name."""
     return sum(
-        volume * network.distance(placement.get(a, a), placement.get(b, b))
-        for (a, b), volume in traffic.items()
+        volume * network.distance(placement.get(a, a), placement.get(b, b)) for (a, b), volume in traffic.items()
     )
 
 

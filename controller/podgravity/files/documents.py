@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TextIO
 
 import yaml
 
+from podgravity import errors
 from podgravity.errors import InputError
 from podgravity.files import text
 
@@ -43,7 +44,10 @@ def objects(path: Path, *, limit: int = MAX_JSON) -> Iterator[Raw]:
 
 def looks_like_objects(head: str) -> bool:
     """Whether a file that starts so is worth reading as a dump."""
-    return bool(re.match(r'\s*[\[{][\s\S]*"(apiVersion|kind|items)"', head) or re.search(r"^(- )?(apiVersion|kind|items):", head, re.MULTILINE))
+    return bool(
+        re.match(r'\s*[\[{][\s\S]*"(apiVersion|kind|items)"', head)
+        or re.search(r"^(- )?(apiVersion|kind|items):", head, re.MULTILINE)
+    )
 
 
 def _too_deep(path: Path) -> InputError:
@@ -155,6 +159,17 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
         for first, rules in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        """YAML lets the last of two equal keys win, which would silently drop a section of a policy."""
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
+                if key.value in seen:
+                    problem = f"the key {errors.excerpt(key.value)} stands twice; is a --- missing between documents?"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
 
 def _yaml_documents(path: Path, content: str) -> Iterator[object]:
     if len(content) > MAX_YAML:
@@ -173,9 +188,8 @@ def _check_yaml_size(path: Path, content: str) -> None:
     """Walks the events first, because the loader recurses in C and aliases can multiply without bound."""
     sizes: dict[str | None, int] = {}
     open_nodes: list[tuple[str | None, int]] = []
-    values = aliased = 0
-    for event in yaml.parse(content, Loader=_Loader):
-        values += 1
+    aliased = 0
+    for values, event in enumerate(yaml.parse(content, Loader=_Loader)):
         if isinstance(event, yaml.CollectionStartEvent):
             open_nodes.append((event.anchor, values + aliased))
             if len(open_nodes) > MAX_DEPTH:

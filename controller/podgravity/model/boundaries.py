@@ -22,7 +22,7 @@ def _add(snapshot: Snapshot, placement: Placement, flow: Flow, total: dict[Domai
     levels = range(len(topology.levels))
     clients = snapshot.parties[flow.client].nodes(placement)
     servers = snapshot.parties[flow.server].nodes(placement)
-    senders, receivers = cost.populations(topology, clients), cost.populations(topology, servers)
+    senders, receivers = topology.populations(clients), topology.populations(servers)
     for node, load in zip(servers, cost.replica_loads(snapshot, placement, flow.server, [flow])):
         for level in levels:
             total[topology.domain(node, level)] += load

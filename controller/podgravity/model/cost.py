@@ -59,22 +59,13 @@ def kept_shares(snapshot: Snapshot, placement: Placement, flow: Flow) -> list[fl
     servers = snapshot.parties[flow.server].nodes(placement)
     if flow.routing.prefers:
         return _kept_preferring(topology, clients, servers, flow.routing)
-    kept = []
-    for level in levels:
-        a, b = _counts(topology, clients, level), _counts(topology, servers, level)
-        shares = [(a[domain] / len(clients), b[domain] / len(servers)) for domain in a if domain in b]
-        kept.append(sum(min(x, y) if flow.routing is Routing.BALANCED else x * y for x, y in shares))
+    a, b = topology.populations(clients), topology.populations(servers)
+    kept = [0.0 for _ in levels]
+    for domain in a:
+        if domain and domain in b:
+            x, y = a[domain] / len(clients), b[domain] / len(servers)
+            kept[len(domain) - 1] += min(x, y) if flow.routing is Routing.BALANCED else x * y
     return kept
-
-
-def _counts(topology: Topology, nodes: Iterable[str], level: int) -> Counter[Domain]:
-    return Counter(topology.domain(node, level) for node in nodes)
-
-
-def populations(topology: Topology, nodes: Sequence[str]) -> Counter[Domain]:
-    """How many of `nodes` lie in each domain of every level, the whole cluster `()` included."""
-    depths = range(len(topology.levels) + 1)
-    return Counter(topology.paths[node][:depth] for node in nodes for depth in depths)
 
 
 def scope_of(topology: Topology, client: str, servers: Counter[Domain], routing: Routing) -> Domain:
@@ -89,7 +80,7 @@ def scope_of(topology: Topology, client: str, servers: Counter[Domain], routing:
 def _kept_preferring(
     topology: Topology, clients: Sequence[str], servers: Sequence[str], routing: Routing
 ) -> list[float]:
-    population = populations(topology, servers)
+    population = topology.populations(servers)
     kept = [0.0] * len(topology.levels)
     for client in clients:
         reach = population[scope_of(topology, client, population, routing)]
@@ -109,7 +100,7 @@ def replica_loads(snapshot: Snapshot, placement: Placement, server: str, flows: 
     """The bytes per second that `flows` bring each replica of their `server`."""
     topology = snapshot.topology
     servers = snapshot.parties[server].nodes(placement)
-    population = populations(topology, servers)
+    population = topology.populations(servers)
     each: dict[Domain, float] = dict.fromkeys(population, 0.0)
     for flow in flows:
         clients = snapshot.parties[flow.client].nodes(placement)

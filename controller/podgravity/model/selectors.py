@@ -57,4 +57,5 @@ class Selector:
         return ",".join(map(str, self.requirements))
 
 
+EVERYTHING = Selector()
 NOTHING = Selector((Requirement("", "In"),))

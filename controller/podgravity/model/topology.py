@@ -1,7 +1,10 @@
 """The tree of regions, zones and racks, with nodes as its leaves."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 
 REGION_LABEL = "topology.kubernetes.io/region"
 ZONE_LABEL = "topology.kubernetes.io/zone"
@@ -34,12 +37,15 @@ class Topology:
     def domains(self, level: int) -> set[Domain]:
         return {path[: level + 1] for path in self.paths.values()}
 
-    def widest_difference(self, one: str, other: str) -> int | None:
-        """The level at which two nodes first differ, or None if they are the same node."""
-        pairs = enumerate(zip(self.paths[one], self.paths[other]))
-        return next((level for level, (a, b) in pairs if a != b), None)
+    @cached_property
+    def _enclosing(self) -> dict[str, list[Domain]]:
+        return {node: [path[:depth] for depth in range(len(path) + 1)] for node, path in self.paths.items()}
 
-    @property
+    def populations(self, nodes: Iterable[str]) -> Counter[Domain]:
+        """How many of `nodes` lie in each domain of every level, the whole cluster `()` included."""
+        return Counter(chain.from_iterable(map(self._enclosing.__getitem__, nodes)))
+
+    @cached_property
     def zone_level(self) -> int | None:
         return next((i for i, level in enumerate(self.levels) if level.label in ZONE_LABELS), None)
 
@@ -49,9 +55,7 @@ class Topology:
         return () if level is None else self.domain(node, level)
 
 
-def from_labels(
-    labels: Mapping[str, Mapping[str, str]], levels: Sequence[Level], *, node_cost: float
-) -> Topology:
+def from_labels(labels: Mapping[str, Mapping[str, str]], levels: Sequence[Level], *, node_cost: float) -> Topology:
     """A node that lacks a label is alone in its domain at that level: unknown is never close."""
     paths = {
         node: (*(own.get(level.label) or f"(unlabelled {node})" for level in levels), node)

@@ -37,7 +37,12 @@ def _plain_url(url: str) -> str:
     return url
 
 
-_DURATION_SCHEMA = {"x-kubernetes-int-or-string": True, "pattern": durations.PATTERN, "minimum": 0, "maximum": 0}
+_DURATION_SCHEMA = {
+    "x-kubernetes-int-or-string": True,
+    "pattern": durations.PATTERN,
+    "minimum": 0,
+    "maximum": 0,
+}
 Duration = Annotated[
     float,
     BeforeValidator(_seconds),
@@ -159,9 +164,7 @@ class Custom(Section):
     """PromQL that gives bytes per second. `$window` becomes the span, `$match` the `matchLabels`."""
     source: EndLabels = EndLabels.model_validate({"name": "source", "namespace": "source_namespace"})
     """The labels that name the client."""
-    destination: EndLabels = EndLabels.model_validate(
-        {"name": "destination", "namespace": "destination_namespace"}
-    )
+    destination: EndLabels = EndLabels.model_validate({"name": "destination", "namespace": "destination_namespace"})
     """The labels that name the server."""
     source_is_client: bool = True
     """False if the source is whoever sent the packet."""

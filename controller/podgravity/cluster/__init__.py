@@ -1,0 +1,1 @@
+"""From Kubernetes objects to the model: readers, protections and fit."""

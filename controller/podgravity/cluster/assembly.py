@@ -1,0 +1,128 @@
+"""Puts the objects, the policy and the traffic together as a snapshot."""
+
+import functools
+import math
+from collections.abc import Collection, Iterator, Mapping
+
+from podgravity import errors
+from podgravity.cluster import flows, levels, marks, names, objects, quantities
+from podgravity.cluster.eligibility import Eligibility
+from podgravity.cluster.neighbours import Neighbours
+from podgravity.cluster.protections import Circumstances, Protections
+from podgravity.cluster.workloads import Catalog
+from podgravity.model import snapshot as model
+from podgravity.model.reasons import Hold
+from podgravity.policy.spec import Policy
+
+# Measured use and attached volumes are counted as resources of their own.
+_MEASURED = {"cpu": "measured cpu", "memory": "measured memory"}
+_SCALE = {"cpu": 1000, "memory": 1}
+
+
+def snapshot(
+    catalog: Catalog,
+    policy: Policy,
+    traffic: names.Matched,
+    circumstances: Circumstances,
+    *,
+    subjects: Collection[str] = (),
+) -> model.Snapshot:
+    """Only pods that may move get their rules, and `subjects`, even if they are held or have no node yet."""
+    found = catalog.inventory
+    if not found.nodes:
+        raise errors.InputError("found no Nodes: a dump needs at least nodes, pods and the pods' owners")
+    topology, warnings = levels.build(found.nodes, policy.topology)
+    builder = flows.Flows(catalog, topology, policy.traffic.routing)
+    built = builder.build(traffic.rates, directed=traffic.directed)
+    describe = _Describer(catalog, policy, circumstances, Neighbours(catalog, topology, policy), builder)
+    pods = {name: describe(found.pods[name], ruled=name in subjects) for name in catalog.workload_of}
+    drivers = {volume.driver for volume in found.volumes.values() if volume.driver}
+    nodes = {name: _node(found.nodes[name], found.volume_limits, drivers, policy) for name in topology.paths}
+    warnings += [*builder.warnings(), *_gaps(catalog, policy, traffic, pods)]
+    return model.Snapshot(topology, nodes, pods, builder.parties, built, warnings)
+
+
+def _node(
+    node: objects.Node, volume_limits: Mapping[str, Mapping[str, int]], drivers: set[str], policy: Policy
+) -> model.Node:
+    attachable = volume_limits.get(node.meta.name, {})
+    allocatable = {
+        **node.allocatable,
+        **{measured: node.allocatable.get(name, 0) for name, measured in _MEASURED.items()},
+        **{f"volumes of {driver}": attachable.get(driver, quantities.LARGEST) for driver in drivers},
+    }
+    limit = dict(allocatable)
+    for name in (*_MEASURED, *_MEASURED.values()):
+        limit[name] = math.floor(allocatable.get(name, 0) * policy.limits.max_node_utilization_percent / 100)
+    return model.Node(allocatable, limit)
+
+
+class _Describer:
+    def __init__(
+        self,
+        catalog: Catalog,
+        policy: Policy,
+        circumstances: Circumstances,
+        neighbours: Neighbours,
+        built: flows.Flows,
+    ) -> None:
+        self._catalog, self._policy, self._usage = catalog, policy, circumstances.usage
+        self._protections = Protections(catalog, policy, circumstances)
+        self._eligibility = Eligibility(catalog.inventory, policy, circumstances)
+        self._neighbours, self._local_backends = neighbours, built.local_backends
+        self._shared = functools.cache(dict[str, int])
+
+    def __call__(self, pod: objects.Pod, *, ruled: bool) -> model.Pod:
+        name = pod.meta.key
+        workload = self._catalog.workload_of[name].key
+        holds = self._protections.holds(pod)
+        # A nominated pod already holds its room.
+        node = pod.node or pod.nominated
+        if node not in self._catalog.inventory.nodes:
+            node, holds = "", {Hold.Unready: pod.meta.name, **holds}
+        if holds and not ruled:
+            return model.Pod(name, node, workload, self._requests(pod), holds)
+        surges = pod.running and self._protections.surges(pod)
+        budget = next(iter(self._catalog.budgets_of.get(name, ())), None)
+        return model.Pod(
+            name=name,
+            node=node,
+            workload=workload,
+            requests=self._requests(pod),
+            holds=holds,
+            barred=self._eligibility.barred(pod, self._local_backends.get(workload, frozenset())),
+            rules=self._neighbours.rules(pod),
+            budget=model.Budget(budget.meta.key, budget.allowed) if budget else None,
+            surges=surges,
+            # In an exchange a replacement waits at its gate until the other pod has terminated.
+            exchangeable=not surges and pod.spec.grace < self._policy.timeouts.gate,
+            settled=marks.AFFINITY_TERMS in pod.meta.annotations,
+        )
+
+    def _requests(self, pod: objects.Pod) -> Mapping[str, int]:
+        if not (self._usage or pod.spec.claims):
+            return self._shared(pod.spec.requests)
+        requests = dict(pod.spec.requests)
+        for _, volume in self._catalog.inventory.volumes_of(pod):
+            if volume and volume.driver:
+                name = f"volumes of {volume.driver}"
+                requests[name] = requests.get(name, 0) + 1
+        if self._usage:
+            used = self._usage.get(pod.meta.key, {})
+            for name, measured in _MEASURED.items():
+                amount = math.ceil(used[name] * _SCALE[name]) if name in used else requests.get(name, 0)
+                requests[measured] = min(amount, quantities.LARGEST)
+        return requests
+
+
+def _gaps(catalog: Catalog, policy: Policy, traffic: names.Matched, pods: Mapping[str, model.Pod]) -> Iterator[str]:
+    found = catalog.inventory
+    if traffic.unmatched_rate:
+        largest = ", ".join(errors.excerpt(name) for name, _ in traffic.unmatched.most_common(3))
+        yield f"{traffic.unmatched_share:.1%} of the bytes matched nothing in the cluster. Largest: {largest}."
+    if orphans := sum(Hold.OwnerNotFound in pod.holds for pod in pods.values()):
+        yield f"{orphans} pods stay because their owners were not read: dump deployments,replicasets,statefulsets."
+    if strays := sum(bool(pod.node) and pod.node not in found.nodes for pod in found.pods.values()):
+        yield f"{strays} pods run on nodes that were not read, and are left out."
+    if not found.namespaces and policy.namespace_selector.selector().requirements:
+        yield "No Namespaces were read, so namespaceSelector sees only their names: dump namespaces too."

@@ -1,0 +1,13 @@
+"""The labels, annotations and gate that podgravity reads and writes. All are public names."""
+
+DO_NOT_MOVE = "podgravity.dev/do-not-move"
+RACK = "podgravity.dev/rack"
+
+GATE = "podgravity.dev/steering"
+MIGRATION = "podgravity.dev/migration"  # label: the DRAMigration that holds this pod
+MOVE = "podgravity.dev/move"  # annotation: which of its moves this pod is the replacement of
+DETACHED = "podgravity.dev/detached-hash"  # annotation: a surged pod's pod-template-hash
+DETACHED_FROM = "podgravity.dev/detached-from"  # annotation: the ReplicaSet that it left
+AFFINITY_TERMS = "podgravity.dev/affinity-terms"  # annotation: the last so many preferred terms are ours
+
+TEMPLATE_HASH = "pod-template-hash"

@@ -1,0 +1,203 @@
+"""The Kubernetes objects that we read, typed and cut down to what matters for moving pods."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from podgravity.model.selectors import EVERYTHING, Labels, Selector
+
+
+@dataclass(frozen=True, slots=True)
+class Owner:
+    group: str
+    kind: str
+    name: str
+    uid: str
+
+
+@dataclass(frozen=True, slots=True)
+class Meta:
+    namespace: str
+    name: str
+    uid: str
+    labels: Labels
+    annotations: Labels  # only those that we act on
+    owner: Owner | None
+    created: float
+    deleting: bool
+
+    @property
+    def key(self) -> str:
+        return f"{self.namespace}/{self.name}"
+
+
+@dataclass(frozen=True, slots=True)
+class Taint:
+    key: str
+    value: str
+    effect: str
+
+
+@dataclass(frozen=True, slots=True)
+class Toleration:
+    key: str
+    operator: str
+    value: str
+    effect: str
+
+    def tolerates(self, taint: Taint) -> bool:
+        return (
+            self.effect in ("", taint.effect)
+            and self.key in ("", taint.key)
+            and (self.operator == "Exists" or (self.operator == "Equal" and self.value == taint.value))
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    meta: Meta
+    allocatable: Mapping[str, int]
+    taints: tuple[Taint, ...]
+    ready: bool
+    cordoned: bool
+    addresses: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class NodeTerm:
+    labels: Selector
+    fields: Selector = EVERYTHING
+
+    def matches(self, node: Node) -> bool:
+        return self.labels.matches(node.meta.labels) and self.fields.matches({"metadata.name": node.meta.name})
+
+
+NodeTerms = tuple[NodeTerm, ...]  # any one must match
+
+
+@dataclass(frozen=True, slots=True)
+class PodTerm:
+    selector: Selector
+    key: str
+    namespaces: tuple[str, ...]
+    namespace_selector: Selector
+
+
+@dataclass(frozen=True, slots=True)
+class Spread:
+    selector: Selector
+    key: str
+    hard: bool
+    max_skew: int
+    min_domains: int
+    honours_affinity: bool
+    honours_taints: bool
+
+
+@dataclass(frozen=True, slots=True)
+class HostPort:
+    protocol: str
+    port: int
+    address: str
+
+    def clashes(self, other: "HostPort") -> bool:
+        shared = self.address == other.address or "0.0.0.0" in (self.address, other.address)
+        return shared and (self.protocol, self.port) == (other.protocol, other.port)
+
+
+@dataclass(frozen=True, slots=True)
+class PodSpec:
+    """Replicas share one of these."""
+
+    requests: tuple[tuple[str, int], ...]
+    node_affinity: tuple[NodeTerms, ...]  # all must match; the node selector is one of them
+    node_preferences: tuple[tuple[int, NodeTerm], ...]
+    tolerations: tuple[Toleration, ...]
+    affinity: tuple[PodTerm, ...]
+    anti_affinity: tuple[PodTerm, ...]
+    soft_anti_affinity: tuple[PodTerm, ...]
+    spreads: tuple[Spread, ...]
+    host_ports: tuple[HostPort, ...]
+    claims: tuple[str, ...]
+    inline_drivers: tuple[str, ...]
+    local_volumes: tuple[str, ...]
+    unmodelled: tuple[str, ...]
+    scheduler: str
+    priority: int
+    grace: int
+    host_network: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Pod:
+    meta: Meta
+    spec: PodSpec
+    node: str
+    nominated: str
+    ready: bool
+    ready_since: float
+    started: float
+    gates: tuple[str, ...]
+    unschedulable: bool
+    addresses: tuple[str, ...]
+
+    @property
+    def running(self) -> bool:
+        return bool(self.node) and not self.meta.deleting
+
+    @property
+    def serving(self) -> bool:
+        return self.running and self.ready
+
+
+@dataclass(frozen=True, slots=True)
+class Controller:
+    """A Deployment, ReplicaSet or StatefulSet."""
+
+    kind: str
+    meta: Meta
+    replicas: int
+    selector: Selector
+    lagging: bool  # its status shows a change that is still under way
+    paused: bool
+    may_surge: bool
+    pins_node: bool
+    gated: bool  # its template has scheduling gates of its own
+    revision: str
+    min_ready_seconds: int
+
+
+@dataclass(frozen=True, slots=True)
+class Service:
+    meta: Meta
+    selector: Selector
+    type: str
+    addresses: tuple[str, ...]
+    headless: bool
+    ports: tuple[tuple[str, int], ...]
+    internal_local: bool
+    external_local: bool
+    distribution: str
+
+
+@dataclass(frozen=True, slots=True)
+class DisruptionBudget:
+    meta: Meta
+    selector: Selector
+    forbids: bool
+    allowed: int
+    met: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    meta: Meta
+    volume: str
+    single_node: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Volume:
+    meta: Meta
+    node_affinity: tuple[NodeTerms, ...]
+    driver: str
+    host_path: bool

@@ -1,0 +1,181 @@
+"""Reads a Pod as the scheduler does."""
+
+import functools
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from podgravity.cluster import fields, marks, objects, quantities
+from podgravity.cluster.fields import at, text
+from podgravity.files.documents import Raw
+from podgravity.model import selectors
+from podgravity.model.selectors import Labels, Requirement, Selector
+
+REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
+PREFERRED = "preferredDuringSchedulingIgnoredDuringExecution"
+UNMODELLED_FIELDS = ("resourceClaims", "workloadRef", "schedulingGroup", "evictionResponders")
+_LOCAL_SOURCES = {"emptyDir", "hostPath"}
+_KNOWN_SOURCES = _LOCAL_SOURCES | {
+    *("configMap", "secret", "projected", "downwardAPI", "image", "nfs", "csi", "persistentVolumeClaim")
+}
+
+
+def is_finished(raw: Raw) -> bool:
+    return at(raw, "status", "phase") in ("Succeeded", "Failed")
+
+
+def pod(raw: Raw) -> objects.Pod:
+    meta, spec, status = fields.meta(raw), raw["spec"], raw.get("status") or {}
+    ready = fields.condition(raw, "Ready")
+    addresses = [status.get("podIP"), *(one.get("ip") for one in status.get("podIPs") or ())]
+    return objects.Pod(
+        meta=meta,
+        spec=_shared(_spec(spec, status, meta)),
+        node=sys.intern(text(spec.get("nodeName"))),
+        nominated=text(status.get("nominatedNodeName")),
+        ready=fields.is_true(ready),
+        ready_since=fields.moment(ready.get("lastTransitionTime")),
+        started=fields.moment(status.get("startTime")) or meta.created,
+        gates=tuple(text(gate["name"]) for gate in spec.get("schedulingGates") or ()),
+        unschedulable=fields.condition(raw, "PodScheduled").get("reason") == "Unschedulable",
+        addresses=tuple(dict.fromkeys(text(address) for address in addresses if address)),
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _shared(spec: objects.PodSpec) -> objects.PodSpec:
+    return spec
+
+
+def _spec(spec: Raw, status: Raw, meta: objects.Meta) -> objects.PodSpec:
+    affinity = spec.get("affinity") or {}
+    volumes = spec.get("volumes") or ()
+    soft = (one["podAffinityTerm"] for one in at(affinity, "podAntiAffinity", PREFERRED) or ())
+    grace = spec.get("terminationGracePeriodSeconds")
+    return objects.PodSpec(
+        requests=tuple(sorted(_requests(spec, status).items())),
+        node_affinity=_node_affinity(spec),
+        node_preferences=_node_preferences(affinity, meta),
+        tolerations=tuple(map(_toleration, spec.get("tolerations") or ())),
+        affinity=_pod_terms(at(affinity, "podAffinity", REQUIRED), meta),
+        anti_affinity=_pod_terms(at(affinity, "podAntiAffinity", REQUIRED), meta),
+        soft_anti_affinity=_pod_terms(soft, meta),
+        spreads=tuple(_spread(one, meta.labels) for one in spec.get("topologySpreadConstraints") or ()),
+        host_ports=tuple(_host_ports(spec)),
+        claims=tuple(text(c["claimName"]) for v in volumes if (c := v.get("persistentVolumeClaim"))),
+        inline_drivers=tuple(text(v["csi"]["driver"]) for v in volumes if v.get("csi")),
+        # A volume with no source is an emptyDir.
+        local_volumes=tuple(text(v["name"]) for v in volumes if v.keys() & _LOCAL_SOURCES or len(v) == 1),
+        unmodelled=tuple(_unmodelled(spec)),
+        scheduler=text(spec.get("schedulerName")) or "default-scheduler",
+        priority=_priority(spec),
+        grace=30 if grace is None else int(grace),
+        host_network=bool(spec.get("hostNetwork")),
+    )
+
+
+def _priority(spec: Raw) -> int:
+    critical = spec.get("priorityClassName") in ("system-cluster-critical", "system-node-critical")
+    return 2_000_000_000 if critical else int(spec.get("priority") or 0)
+
+
+def _is_sidecar(container: Raw) -> bool:
+    return container.get("restartPolicy") == "Always"
+
+
+def _asked(resources: Raw | None, status: Raw | None) -> dict[str, int]:
+    """A limit stands in for a missing request, and a resize counts at its larger end."""
+    asked = quantities.resources((at(resources, "limits") or {}) | (at(resources, "requests") or {}))
+    if status:
+        for given in (at(status, "resources", "requests"), status.get("allocatedResources")):
+            for name, amount in quantities.resources(given).items():
+                asked[name] = max(asked.get(name, 0), amount)
+    return asked
+
+
+def _requests(spec: Raw, status: Raw) -> Counter[str]:
+    """Follows `PodRequests` in k8s.io/component-helpers/resource."""
+    reports = [*(status.get("containerStatuses") or ()), *(status.get("initContainerStatuses") or ())]
+    statuses = {report.get("name"): report for report in reports}
+    total: Counter[str] = Counter()
+    peak: Counter[str] = Counter()
+    for container in spec.get("initContainers") or ():
+        if _is_sidecar(container):
+            total.update(_asked(container.get("resources"), statuses.get(container.get("name"))))
+        else:
+            peak |= total + Counter(_asked(container.get("resources"), None))
+    for container in spec["containers"]:
+        total.update(_asked(container.get("resources"), statuses.get(container.get("name"))))
+    total |= peak
+    if whole := at(spec, "resources", "requests"):
+        for name, amount in _asked({"requests": whole}, status).items():
+            if name in whole:
+                total[name] = amount
+    total.update(quantities.resources(spec.get("overhead")), pods=1)
+    return +total
+
+
+def _node_affinity(spec: Raw) -> tuple[objects.NodeTerms, ...]:
+    required = fields.node_affinity(at(spec, "affinity", "nodeAffinity", REQUIRED))
+    if wanted := fields.labels(spec.get("nodeSelector")):
+        return (*required, (objects.NodeTerm(Selector.of(wanted)),))
+    return required
+
+
+def _node_preferences(affinity: Raw, meta: objects.Meta) -> tuple[tuple[int, objects.NodeTerm], ...]:
+    terms = at(affinity, "nodeAffinity", PREFERRED) or []
+    ours = meta.annotations.get(marks.AFFINITY_TERMS, "")
+    theirs = terms[: max(0, len(terms) - int(ours))] if ours.isdecimal() and len(ours) < 3 else terms
+    return tuple((int(one["weight"]), fields.node_term(one["preference"])) for one in theirs)
+
+
+def _toleration(raw: Raw) -> objects.Toleration:
+    operator = text(raw.get("operator")) or "Equal"
+    return objects.Toleration(text(raw.get("key")), operator, text(raw.get("value")), text(raw.get("effect")))
+
+
+def _term_selector(raw: Raw, own: Labels) -> Selector:
+    keyed = (
+        Requirement(key, operator, (own[key],))
+        for field, operator in (("matchLabelKeys", "In"), ("mismatchLabelKeys", "NotIn"))
+        for key in raw.get(field) or ()
+        if key in own
+    )
+    return fields.selector(raw.get("labelSelector")) & Selector(tuple(keyed))
+
+
+def _pod_terms(terms: Iterable[Raw] | None, meta: objects.Meta) -> tuple[objects.PodTerm, ...]:
+    found = []
+    for raw in terms or ():
+        namespaces = tuple(map(text, raw.get("namespaces") or ()))
+        wider = fields.selector(raw.get("namespaceSelector"))
+        if not namespaces and wider is selectors.NOTHING:
+            namespaces = (meta.namespace,)
+        found.append(objects.PodTerm(_term_selector(raw, meta.labels), text(raw["topologyKey"]), namespaces, wider))
+    return tuple(found)
+
+
+def _spread(raw: Raw, own: Labels) -> objects.Spread:
+    return objects.Spread(
+        selector=_term_selector(raw, own),
+        key=text(raw["topologyKey"]),
+        hard=raw.get("whenUnsatisfiable") != "ScheduleAnyway",
+        max_skew=int(raw["maxSkew"]),
+        min_domains=int(raw.get("minDomains") or 1),
+        honours_affinity=raw.get("nodeAffinityPolicy") != "Ignore",
+        honours_taints=raw.get("nodeTaintsPolicy") == "Honor",
+    )
+
+
+def _host_ports(spec: Raw) -> Iterator[objects.HostPort]:
+    for container in [*spec["containers"], *filter(_is_sidecar, spec.get("initContainers") or ())]:
+        for port in container.get("ports") or ():
+            if number := port.get("hostPort") or (spec.get("hostNetwork") and port.get("containerPort")):
+                address = text(port.get("hostIP")) or "0.0.0.0"
+                yield objects.HostPort(text(port.get("protocol")) or "TCP", int(number), address)
+
+
+def _unmodelled(spec: Raw) -> Iterator[str]:
+    yield from (name for name in UNMODELLED_FIELDS if spec.get(name))
+    for volume in spec.get("volumes") or ():
+        yield from (f"{source} volume" for source in volume if source != "name" and source not in _KNOWN_SOURCES)

@@ -1,0 +1,35 @@
+"""Why a pod that is free to move has no step."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from podgravity.model.plan import Move
+from podgravity.model.snapshot import Snapshot
+from podgravity.planner import recheck
+from podgravity.policy.spec import Policy
+
+_NODES_TRIED = 60
+
+
+class Option(NamedTuple):
+    node: str
+    gain: float
+    objection: str | None
+
+
+def options(snapshot: Snapshot, policy: Policy, pod: str, most: int = 3) -> list[Option]:
+    """The nodes of its partners where the pod, moved alone, would gain most, and what speaks against each."""
+    source = snapshot.placement[pod]
+    moves = [[Move(pod, source, node)] for node in list(dict.fromkeys(_partners_nodes(snapshot, pod)))[:_NODES_TRIED]]
+    steps = sorted((recheck.measure(snapshot, one)[0] for one in moves), key=lambda step: -step.gain)
+    return [
+        Option(step.moves[0].target, step.gain, recheck.objection(snapshot, policy, step.moves))
+        for step in steps[:most]
+        if step.gain > 1e-9
+    ]
+
+
+def _partners_nodes(snapshot: Snapshot, pod: str) -> Iterator[str]:
+    for flow in sorted(snapshot.flows_of(pod), key=lambda flow: -flow.rate):
+        for party in (flow.client, flow.server):
+            yield from snapshot.parties[party].nodes(snapshot.placement)

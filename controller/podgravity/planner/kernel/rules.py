@@ -1,0 +1,109 @@
+"""Whether a lifted pod may be put down on a node. The plain twin is `model.landing`."""
+
+from podgravity.planner.kernel.board import NONE, Array, Board, Positions
+from podgravity.planner.kernel.compiling import inline, inner
+from podgravity.planner.kernel.pricing import busiest_replica
+
+ABSENT, PRESENT, SKEW, SKEW_FROM_ZERO, CAP, ANCHOR = range(6)  # as in `model.snapshot.Demand`
+_FEW_DOMAINS = 4
+
+
+@inner
+def _counted(board: Board, at: Positions, index: int, domain: int, lifted_too: bool) -> int:
+    tally = board.tallies[index]
+    if domain == NONE:
+        return 0
+    if tally["row"] != NONE:
+        return int(at.tally_counts[tally["row"] + domain])
+    count = 0
+    for i in range(tally["first_member"], tally["end_member"]):
+        pod = board.members[i]
+        count += board.keys[tally["key"], at.where[pod]] == domain and (lifted_too or not board.pods[pod]["lifted"])
+    return count
+
+
+@inline
+def _others(board: Board, index: int, domain: int) -> int:
+    return _counted(board, board.now, index, domain, False)
+
+
+@inline
+def _emptiest(board: Board, index: int, lingers_in: int) -> int:
+    tally = board.tallies[index]
+    if tally["row"] == NONE:
+        return 0  # a tally has no row only if it has far more domains than members
+    fewest = 1 << 30
+    for domain in range(tally["domains"]):
+        fewest = min(fewest, board.now.tally_counts[tally["row"] + domain] + (domain == lingers_in))
+    return fewest
+
+
+@inner
+def _holds(board: Board, index: int, pod: int, source: int, target: int) -> bool:
+    rule = board.rules[index]
+    tally = board.tallies[rule["tally"]]
+    leaves, enters = board.keys[tally["key"], source], board.keys[tally["key"], target]
+    others = _others(board, rule["tally"], enters)
+    if rule["demand"] == CAP:
+        return bool(others < rule["bound"] or others <= _others(board, rule["tally"], leaves))
+    if rule["demand"] == ANCHOR:
+        needed = leaves != enters and _others(board, rule["dependents"], leaves) > 0
+        return bool(not needed or _others(board, rule["tally"], leaves) >= rule["bound"])
+    lingers = board.pods[pod]["surges"] and rule["member"]
+    lingers_in = leaves if lingers else NONE
+    if enters == NONE:
+        return bool(rule["demand"] == ABSENT)
+    if rule["demand"] == PRESENT:
+        alone = tally["end_member"] - tally["first_member"] == rule["member"] and (not lingers or leaves == enters)
+        return bool(others > 0 or (rule["bound"] == 1 and alone))
+    others += lingers_in == enters
+    if rule["demand"] == SKEW:
+        others -= _emptiest(board, rule["tally"], lingers_in)
+    return bool(others <= rule["bound"])
+
+
+@inner
+def allows(board: Board, pod: int, source: int, target: int) -> bool:
+    for index in range(board.pods[pod]["first_rule"], board.pods[pod]["end_rule"]):
+        if not _holds(board, index, pod, source, target):
+            return False
+    return True
+
+
+@inner
+def _holds_in_search(board: Board, start: Positions, index: int, pod: int, source: int, target: int) -> bool:
+    """A search undoes its own trials, so it may refill a domain to its count at the start.
+
+    Refilling a crowded node and passing the crowd on could then crowd any number of nodes, which no real
+    steps can do. So among many domains, only those below the cap or the average take a pod.
+    """
+    rule = board.rules[index]
+    tally = board.tallies[rule["tally"]]
+    enters = board.keys[tally["key"], target]
+    others = _others(board, rule["tally"], enters)
+    if rule["member"] and SKEW <= rule["demand"] <= CAP:
+        if others < _counted(board, start, rule["tally"], enters, True):
+            return True
+        crowded = others >= rule["bound"] and others * tally["domains"] >= tally["end_member"] - tally["first_member"]
+        if rule["demand"] == CAP and crowded and tally["domains"] > _FEW_DOMAINS:
+            return bool(enters == board.keys[tally["key"], source])
+    return _holds(board, index, pod, source, target)
+
+
+@inner
+def allows_in_search(board: Board, start: Positions, pod: int, source: int, target: int) -> bool:
+    for index in range(board.pods[pod]["first_rule"], board.pods[pod]["end_rule"]):
+        if not _holds_in_search(board, start, index, pod, source, target):
+            return False
+    return True
+
+
+@inner
+def overloads(board: Board, pod: int, load_ceilings: Array) -> bool:
+    """Whether a server that the pod calls, or is, has a replica loaded past that server's ceiling."""
+    party = board.parties[board.pods[pod]["party"]]
+    for i in range(party["first_edge"], party["end_edge"]):
+        server = board.flows[board.edges[i]["flow"]]["server"]
+        if load_ceilings[server] > 0 and busiest_replica(board, server) > load_ceilings[server] + 1e-9:
+            return True
+    return False

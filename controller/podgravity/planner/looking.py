@@ -1,0 +1,70 @@
+"""Looks ahead for a target placement: the schedule of the annealing, and the price of an eviction."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from podgravity.planner.attraction import Attraction
+from podgravity.planner.kernel import annealing
+from podgravity.planner.kernel import board as kernel
+from podgravity.planner.kernel.board import Array
+from podgravity.planner.problem import LONGEST_TRIAL, Problem
+
+STAGES = 200  # in which the temperature falls to a thousandth
+OPENING = 80  # the stages in which the heaviest flows settle, for better or worse
+FROZEN = 8  # the price over the temperature at which no pod leaves home by chance any more
+
+
+class Target(NamedTuple):
+    where: Array
+    cost: float
+    evictions: int
+    price: float
+
+
+class Lookout:
+    """For one search from the board's present placement, which it leaves as it found it."""
+
+    def __init__(self, problem: Problem, attraction: Attraction, budget: int, trials: int, least_price: float) -> None:
+        self._problem, self._attraction, self._budget = problem, attraction, budget
+        self._trials, self._least_price = 1 + trials // STAGES, least_price
+        self._start = kernel.Positions(*(array.copy() for array in problem.board.now))
+        self._ceilings = (problem.board.ceiling.copy(), problem.terms.load_ceilings.copy())
+
+    def look(self, hot: float, price: float, openings: int, on_stage: Callable[[], None]) -> Target:
+        """Tries several openings, and cools only the best of them to the end."""
+        here = Target(self._start.where, self._problem.cost(), 0, price)
+        opening = list(itertools.islice(_cooling(hot), OPENING))
+        tried = [self._anneal(here, opening, on_stage) for _ in range(openings)]
+        best = min(tried, key=lambda one: one.cost + tried[0].price * one.evictions)
+        target = self._anneal(best, itertools.islice(_cooling(hot), OPENING, None), on_stage)
+        self._problem.reset(self._start.where)
+        return target
+
+    def _anneal(self, since: Target, temperatures: Iterable[float], on_stage: Callable[[], None]) -> Target:
+        """The price follows the budget: it rises while too many pods are away, and else falls."""
+        problem, board = self._problem, self._problem.board
+        problem.reset(since.where)
+        board.ceiling[:], problem.terms.load_ceilings[:] = self._ceilings
+        scratch = (np.zeros_like(since.where), np.zeros(LONGEST_TRIAL, kernel.MOVE))
+        away, price, frozen = 0, since.price, 0
+        for stage, temperature in enumerate(temperatures):
+            if stage % 4 == 0:
+                tickets = self._attraction.tickets(temperature)
+                search = annealing.Search(self._start, problem.terms.load_ceilings, tickets, *scratch)
+            away = annealing.anneal(board, search, away, price, temperature * 0.8**frozen, self._trials)
+            price = max(self._least_price, price * min(max((away + 1) / (self._budget + 1), 0.8), 1.25))
+            on_stage()
+            frozen += frozen > 0 or temperature * FROZEN < price
+            if frozen == STAGES // 20:
+                break
+        problem.reset(where := board.now.where.copy())
+        return Target(where, problem.cost(), away, price)
+
+
+def _cooling(hot: float) -> Iterator[float]:
+    """Slowly over three decades, and then fast, for the lightest flows."""
+    for stage in range(STAGES + STAGES // 2):
+        yield hot * 1e-3 ** (min(stage, STAGES) / STAGES) * 0.8 ** max(0, stage - STAGES)

@@ -1,0 +1,58 @@
+"""`plan(snapshot, policy)`: the CLI and the operator both come through here."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from podgravity.model import cost
+from podgravity.model.plan import Move, Plan, Step
+from podgravity.model.snapshot import Flow, Snapshot
+from podgravity.planner import advice
+from podgravity.policy.spec import Policy
+
+Progress = Callable[[str, float | None], None]  # what is going on, and how much of it is done
+
+COMPILING = "Compiling the planner: about half a minute, and only once"
+
+
+def _silent(activity: str, done: float | None) -> None:
+    pass
+
+
+def plan(snapshot: Snapshot, policy: Policy, *, max_evictions: int | None = None, progress: Progress = _silent) -> Plan:
+    """The same input gives the same plan. Without `max_evictions` it plans to the end."""
+    before = cost.totals(snapshot, snapshot.placement)
+    hopeless = max_evictions == 0 or before.cost == 0 or all(pod.holds for pod in snapshot.pods.values())
+    found = [] if hopeless else _search(snapshot, policy, max_evictions, progress)
+    placement = dict(snapshot.placement)
+    steps = tuple(_priced(snapshot, placement, found))
+    after = cost.totals(snapshot, placement) if steps else before
+    return Plan(before, after, steps, placement, advice.on_services(snapshot, before.cost))
+
+
+def _search(snapshot: Snapshot, policy: Policy, budget: int | None, progress: Progress) -> list[tuple[Move, ...]]:
+    # Imported late, so that help, errors and empty plans never wait for the compiler.
+    from podgravity.planner import full, problem
+    from podgravity.planner.kernel import compiling, steps, walking
+
+    is_full = policy.algorithm.strategy == "Full"
+    progress("Planning" if compiling.is_cached(walking.sweep if is_full else steps.attempt) else COMPILING, None)
+    posed = problem.Problem(snapshot, policy)
+    most = 4 * len(snapshot.pods)  # more than any plan needs
+    if is_full:
+        search = full.search
+    else:
+        from podgravity.planner.classic import search
+    found = search(posed, min(budget or most, most), lambda done: progress("Planning", done))
+    return [posed.moves(step) for step in found]
+
+
+def _priced(snapshot: Snapshot, placement: dict[str, str], found: Iterable[Sequence[Move]]) -> Iterable[Step]:
+    """Carries the steps out on `placement`, and gives each its gain."""
+    known: dict[Flow, cost.Totals] = {}
+    for moves in found:
+        flows = snapshot.flows_of(*(move.pod for move in moves))
+        old = [known.get(flow) or cost.totals(snapshot, placement, [flow]) for flow in flows]
+        placement |= {move.pod: move.target for move in moves}
+        known |= {flow: cost.totals(snapshot, placement, [flow]) for flow in flows}
+        changes = [(was.cost - known[flow].cost, was.money - known[flow].money) for was, flow in zip(old, flows)]
+        money = sum(money for _, money in changes)
+        yield Step(tuple(moves), sum(gain for gain, _ in changes), money if abs(money) > 1e-9 else 0.0)

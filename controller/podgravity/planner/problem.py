@@ -1,0 +1,273 @@
+"""A snapshot as the kernel's arrays, and the way back."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from podgravity.model import cost
+from podgravity.model import snapshot as model
+from podgravity.model.plan import Move
+from podgravity.model.snapshot import Routing, Snapshot
+from podgravity.planner.kernel import board as kernel
+from podgravity.planner.kernel import steps
+from podgravity.planner.kernel.board import NONE, Array
+from podgravity.policy.spec import Policy
+
+LONGEST_TRIAL = 256
+_ROUTINGS = {
+    Routing.EVEN: kernel.EVEN,
+    Routing.BALANCED: kernel.BALANCED,
+    Routing.SAME_ZONE: kernel.SAME_ZONE,
+    Routing.SAME_NODE: kernel.SAME_NODE,
+}
+
+
+class _Numbering(dict[Hashable, int]):
+    """Gives each new key the next index."""
+
+    def __missing__(self, key: Hashable) -> int:
+        self[key] = len(self)
+        return self[key]
+
+
+def _has_row(members: int, domains: int) -> bool:
+    """Bounds the memory for counts, to 512 for a group or 64 for each member."""
+    return domains <= max(512, 64 * members)
+
+
+def _table(dtype: np.dtype[Any], length: int, **columns: object) -> Array:
+    table = np.zeros(length, dtype)
+    for name, values in columns.items():
+        table[name] = values
+    return table
+
+
+def _bounds(lists: Iterable[Sequence[object]], start: int = 0) -> tuple[Array, Array]:
+    edges = np.cumsum([start, *map(len, lists)])
+    return edges[:-1], edges[1:]
+
+
+def _joined(lists: Iterable[Iterable[int]]) -> Array:
+    return np.array([item for one in lists for item in one], np.int64)
+
+
+class Problem:
+    """A node's virtual process is one more pod, after the real ones."""
+
+    def __init__(self, snapshot: Snapshot, policy: Policy) -> None:
+        self.nodes = list(snapshot.nodes)
+        self.pods = [pod for pod in snapshot.pods.values() if pod.node]
+        self.node_index = {name: index for index, name in enumerate(self.nodes)}
+        self.pod_index = {pod.name: index for index, pod in enumerate(self.pods)}
+        self.snapshot = snapshot
+        self._virtual = [party.node for party in snapshot.parties.values() if party.node]
+        places = [*(pod.node for pod in self.pods), *self._virtual]
+        self.home = np.array([self.node_index[node] for node in places], np.int64)
+        self._records = _table(kernel.POD, len(places), budget=NONE)
+
+        tree = self._tree()
+        party_members, party_counts, traffic = self._traffic(tree["domain"], tree["weight"].sum())
+        tally_members, tally_counts, rules = self._rules(sum(map(len, party_members)))
+        self.board = kernel.Board(
+            now=kernel.Positions(self.home.copy(), party_counts, tally_counts),
+            pods=self._records,
+            members=_joined([*party_members, *tally_members]),
+            eligible=self._describe_pods(),
+            dice=np.array([0x9E3779B97F4A7C15], np.uint64),
+            **tree,
+            **traffic,
+            **rules,
+            **self._room(policy.limits.max_pods_per_step),
+        )
+        self.terms = steps.Terms(
+            most_pods=policy.limits.max_pods_per_step,
+            inertia=float(policy.algorithm.inertia),
+            least_gain=float(policy.algorithm.min_gain_per_eviction),
+            load_guard=cost.LOAD_GUARD,
+            load_ceilings=np.zeros(len(party_members)),
+        )
+        self.reset(self.home)
+
+    def reset(self, where: Array) -> None:
+        steps.reset(self.board, self.terms, where)
+
+    def cost(self) -> float:
+        """As of the last step or reset."""
+        return float(self.board.flows["cost"].sum())
+
+    def moves(self, records: Array) -> tuple[Move, ...]:
+        ordered = sorted(records.tolist(), key=lambda record: record[3])
+        return tuple(Move(self.pods[pod].name, self.nodes[a], self.nodes[b], wave) for pod, a, b, wave in ordered)
+
+    def _tree(self) -> dict[str, Any]:
+        topology = self.snapshot.topology
+        last = len(topology.levels) - 1
+        # A level with one domain separates nothing.
+        levels = [level for level in range(last) if len(topology.domains(level)) > 1] + [last]
+        numbering = _Numbering({topology.paths[node]: index for node, index in self.node_index.items()})
+        domain = np.array([[numbering[topology.domain(n, i)] for i in levels] for n in self.nodes], np.int64)
+        costs = np.array([topology.levels[level].cost for level in levels] + [0.0])
+        return {
+            "domain": domain,
+            "weight": costs[:-1] - costs[1:],
+            "zone": levels.index(topology.zone_level) if topology.zone_level in levels else NONE,
+            "first_node": np.cumsum([0, *np.bincount(domain.ravel())]).astype(np.int64),
+            "nodes": (np.argsort(domain.ravel(), kind="stable") // len(levels)).astype(np.int64),
+        }
+
+    def _party_members(self) -> list[list[int]]:
+        """The snapshot's parties, and then the silent pods of each workload as one more."""
+        virtual = iter(range(len(self.pods), len(self.home)))
+        talking = [
+            [next(virtual)] if party.node else [self.pod_index[name] for name in party.pods]
+            for party in self.snapshot.parties.values()
+        ]
+        silent = defaultdict(list)
+        for index, pod in enumerate(self.pods):
+            if pod.name not in self.snapshot.party_of:
+                silent[pod.workload].append(index)
+        return [*talking, *silent.values()]
+
+    def _traffic(self, domain: Array, widest_cost: float) -> tuple[list[list[int]], Array, dict[str, Any]]:
+        members = self._party_members()
+        sizes = np.array([len(pods) for pods in members], np.int64)
+        self._records["party"][_joined(members)] = np.repeat(np.arange(len(members)), sizes)
+        index = {name: i for i, name in enumerate(self.snapshot.parties)}
+        flows: list[tuple[Any, ...]] = []
+        edges = defaultdict(list)
+        for flow in self.snapshot.flows:
+            if flow.routing is not Routing.LOCAL:
+                client, server = index[flow.client], index[flow.server]
+                routing = _ROUTINGS[flow.routing] if sizes[server] > 1 else kernel.EVEN
+                # A server's move changes where every client sends, and so does a move within a party.
+                edges[server].append(
+                    (client, len(flows), routing, routing >= kernel.SAME_ZONE or client == server, flow.rate)
+                )
+                if client != server:
+                    edges[client].append((server, len(flows), routing, False, flow.rate))
+                flows.append((client, server, routing, False, flow.rate, 0.0))
+        by_party = [edges.get(party, []) for party in range(len(members))]
+
+        width = int(domain.max()) + 1
+        dense = np.array([_has_row(len(pods), width) for pods in members], bool)
+        parties = _table(
+            kernel.PARTY,
+            len(members),
+            row=np.where(dense, (np.cumsum(dense) - 1) * width, NONE),
+            share=1 / sizes,
+        )
+        parties["first_member"], parties["end_member"] = _bounds(members)
+        parties["first_edge"], parties["end_edge"] = _bounds(by_party)
+        parties["stake"] = widest_cost * parties["share"] * [sum(edge[4] for edge in own) for own in by_party]
+        parties["coupled"] = [any(edge[3] or edge[2] >= kernel.SAME_ZONE for edge in own) for own in by_party]
+        counts = np.zeros(dense.sum() * width, np.int32)
+        rows = parties["row"][self._records["party"]]
+        np.add.at(counts, (rows[:, None] + domain[self.home])[rows != NONE], 1)
+        return members, counts, {
+            "parties": parties,
+            "edges": np.array([edge for own in by_party for edge in own], kernel.EDGE),
+            "flows": np.array(flows, kernel.FLOW),
+        }  # fmt: skip
+
+    def _rules(self, first_member: int) -> tuple[list[list[int]], Array, dict[str, Any]]:
+        numbering = _Numbering()
+        rules = [
+            [
+                (
+                    r.demand,
+                    numbering[r.tally],
+                    r.bound,
+                    numbering[r.dependents or r.tally],
+                    pod.name in r.tally.members,
+                )
+                for r in pod.rules
+            ]
+            for pod in self.pods
+        ]
+        tallies = [tally for tally in numbering if isinstance(tally, model.Tally)]
+        members = [sorted(self.pod_index[n] for n in tally.members if n in self.pod_index) for tally in tallies]
+        memberships: list[list[int]] = [[] for _ in self.pods]
+        for index, pods in enumerate(members):
+            for pod in pods:
+                memberships[pod].append(index)
+        real = self._records[: len(self.pods)]
+        real["first_rule"], real["end_rule"] = _bounds(rules)
+        real["first_membership"], real["end_membership"] = _bounds(memberships)
+
+        table, keys = self._tallies(tallies, members)
+        table["first_member"], table["end_member"] = _bounds(members, first_member)
+        counts = np.zeros(table["domains"][table["row"] != NONE].sum(), np.int32)
+        owner = table[np.repeat(np.arange(len(tallies)), [len(pods) for pods in members])]
+        domains = keys[owner["key"], self.home[_joined(members)]]
+        np.add.at(counts, (owner["row"] + domains)[(owner["row"] != NONE) & (domains != NONE)], 1)
+        return members, counts, {
+            "tallies": table,
+            "keys": keys,
+            "rules": np.array([rule for own in rules for rule in own], kernel.RULE),
+            "memberships": _joined(memberships),
+        }  # fmt: skip
+
+    def _tallies(self, tallies: list[model.Tally], members: list[list[int]]) -> tuple[Array, Array]:
+        mappings = {id(tally.domains): tally.domains for tally in tallies}
+        keys = np.full((len(mappings), len(self.nodes)), NONE, np.int64)
+        for row, domains in zip(keys, mappings.values()):
+            numbering = _Numbering()
+            row[:] = [numbering[domains[node]] if node in domains else NONE for node in self.nodes]
+        index = {identity: i for i, identity in enumerate(mappings)}
+        table = _table(kernel.TALLY, len(tallies), key=[index[id(tally.domains)] for tally in tallies])
+        table["domains"] = (keys.max(axis=1) + 1)[table["key"]]
+        dense = np.array([_has_row(len(pods), width) for pods, width in zip(members, table["domains"])], bool)
+        widths = table["domains"] * dense
+        table["row"] = np.where(dense, np.cumsum(widths) - widths, NONE)
+        return table, keys
+
+    def _describe_pods(self) -> Array:
+        """Fills in the pods' records, and returns the table of eligible nodes."""
+        real, pods = self._records[: len(self.pods)], self.pods
+        workloads, budgets, kins, bars = _Numbering(), _Numbering(), _Numbering(), _Numbering()
+        real["movable"] = [not pod.holds for pod in pods]
+        real["surges"] = [pod.surges for pod in pods]
+        real["exchangeable"] = [pod.exchangeable for pod in pods]
+        real["settled"] = [pod.settled for pod in pods]
+        real["workload"] = [workloads[pod.workload] for pod in pods]
+        real["budget"] = [budgets[pod.budget.name] if pod.budget else NONE for pod in pods]
+        real["allowed"] = [pod.budget.allowed if pod.budget else len(pods) for pod in pods]
+        real["eligible"] = [bars[id(pod.barred) if pod.barred else None] for pod in pods]
+        real["kin"] = [
+            kins[party, eligible, bool(pod.holds), pod.settled, pod.budget, pod.rules, *pod.requests.items()]
+            for pod, party, eligible in zip(pods, real["party"].tolist(), real["eligible"].tolist())
+        ]
+        eligible = np.ones((len(bars), len(self.nodes)), bool)
+        for row, pod in dict(zip(real["eligible"].tolist(), pods)).items():
+            eligible[row, [self.node_index[node] for node in pod.barred]] = False
+        return eligible
+
+    def _room(self, most_pods: int) -> dict[str, Any]:
+        resources = sorted({name for pod in self.pods if not pod.holds for name in pod.requests})
+        nodes = self.snapshot.nodes.values()
+        requests = np.zeros((len(self.home), len(resources) + 1), np.int64)
+        for column, name in enumerate(resources):
+            requests[: len(self.pods), column] = [pod.requests.get(name, 0) for pod in self.pods]
+        # One more resource keeps a node's movable pods within the slots that it has.
+        movable = np.flatnonzero(self._records["movable"])
+        requests[movable, -1] = 1
+        count = np.bincount(self.home[movable], minlength=len(self.nodes)).astype(np.int64)
+        most = max(int(count.max()), min(len(movable), 1024, max(n.allocatable.get("pods", 1024) for n in nodes)))
+        used = np.zeros((len(self.nodes), requests.shape[1]), np.int64)
+        np.add.at(used, self.home, requests)
+
+        ordered = movable[np.argsort(self.home[movable], kind="stable")]
+        self._records["slot"][ordered] = np.arange(len(ordered)) - (np.cumsum(count) - count)[self.home[ordered]]
+        residents = np.zeros((len(self.nodes), most + max(most_pods, LONGEST_TRIAL) + 1), np.int64)
+        residents[self.home[movable], self._records["slot"][movable]] = movable
+        return {
+            "requests": requests,
+            "used": used,
+            "ceiling": used.copy(),
+            "limit": np.array([[*(n.limit.get(r, 0) for r in resources), most] for n in nodes], np.int64),
+            "allocatable": np.array([[*(n.allocatable.get(r, 0) for r in resources), most] for n in nodes], np.int64),
+            "residents": residents,
+            "resident_count": count,
+        }
