@@ -1,0 +1,168 @@
+"""Every command and its options. All of their names are public."""
+
+import gc
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from podgravity import __version__, errors
+from podgravity.cli import console, options
+from podgravity.report import terminal
+
+app = typer.Typer(
+    help="Moves pods that talk to each other closer together.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+
+
+MaxEvictions = Annotated[int | None, Option(min=0, metavar="N", help="Make the best plan within so many evictions.")]
+Output = Annotated[Format, Option("--output", "-o", help="How the plan is printed.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write the plan as a page.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"podgravity {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(max_evictions: MaxEvictions = None, output: Output = Format.table, report: Report = None) -> None:
+    """Plan a made-up shop: no cluster, no Prometheus."""
+    from podgravity.cli import planning
+    from podgravity.demo import shop
+
+    planning.plan(
+        lambda _: shop.gathered(), max_evictions=max_evictions, as_table=output is Format.table, report=report
+    )
+
+
+@app.command()
+@options.spread
+def plan(
+    files: options.Files,
+    metrics: options.Metrics,
+    cluster: options.Cluster,
+    max_evictions: MaxEvictions = None,
+    output: Output = Format.table,
+    report: Report = None,
+) -> None:
+    """Show what moving pods would save. Changes nothing."""
+    from podgravity.cli import inputs, planning
+
+    gc.disable()  # one pass over a large dump makes millions of objects, and no cycles worth collecting
+    gather = inputs.Inputs(files, metrics, cluster).gather
+    planning.plan(gather, max_evictions=max_evictions, as_table=output is Format.table, report=report)
+
+
+@app.command()
+@options.spread
+def snapshot(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A new or empty folder.")],
+    files: options.Files,
+    metrics: options.Metrics,
+    cluster: options.Cluster,
+) -> None:
+    """Save what plan would read, without secrets."""
+    from podgravity.cli import inputs, planning
+
+    planning.snapshot(inputs.Inputs(files, metrics, cluster), folder)
+
+
+@app.command()
+@options.spread
+def explain(
+    name: Annotated[str, Argument(metavar="NAMESPACE/NAME", help="A workload or a pod.")],
+    files: options.Files,
+    metrics: options.Metrics,
+    cluster: options.Cluster,
+    max_evictions: MaxEvictions = None,
+) -> None:
+    """Show who a workload talks to, and why it moves or stays."""
+    from podgravity.cli import inputs, planning
+
+    planning.explain(inputs.Inputs(files, metrics, cluster), name, max_evictions)
+
+
+@app.command()
+@options.spread
+def doctor(metrics: options.Metrics, cluster: options.Cluster) -> None:
+    """Check access, labels, Prometheus and the webhook."""
+    from podgravity.cli import checks
+
+    raise typer.Exit(0 if checks.run(metrics, cluster) else 1)
+
+
+@app.command()
+@options.spread
+def release(
+    cluster: options.Cluster,
+    stop: Annotated[
+        str | None, Option(metavar="DEPLOYMENT", help="First scale this Deployment, the operator's, to zero.")
+    ] = None,
+) -> None:
+    """Lift every gate of ours and undo open surges."""
+    from podgravity.cluster.api import Api
+    from podgravity.operator import releasing
+
+    api = Api(cluster.kubeconfig, cluster.context)
+    if stop:
+        releasing.stop_operator(api, cluster.operator_namespace, stop)
+    done = releasing.release_all(api)
+    console.show(terminal.plain("\n".join(done) or "Nothing was held."))
+
+
+@app.command()
+@options.spread
+def crds(
+    cluster: options.Cluster,
+    apply: Annotated[bool, Option("--apply", help="Install or upgrade them in the cluster.")] = False,
+) -> None:
+    """Print this version's CustomResourceDefinitions."""
+    from podgravity.operator import definitions
+
+    if apply:
+        from podgravity.cluster.api import Api
+
+        print("\n".join(definitions.apply(Api(cluster.kubeconfig, cluster.context))))
+    else:
+        print("---\n".join(map(definitions.as_yaml, definitions.both())), end="")
+
+
+@app.command()
+@options.spread
+def operator(cluster: options.Cluster, serving: options.Serving) -> None:
+    """Run the controller."""
+    from podgravity.operator import running, settings
+
+    running.run(settings.Settings(**vars(cluster), **vars(serving)))
+
+
+def main() -> None:
+    try:
+        app(prog_name="podgravity")
+    except errors.InputError as error:
+        console.tell(f"error: {error}", "red")
+        sys.exit(2)

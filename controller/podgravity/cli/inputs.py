@@ -1,0 +1,114 @@
+"""From the options to what a plan starts from."""
+
+import functools
+import time
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from podgravity import errors
+from podgravity.cli import options
+from podgravity.cluster.inventory import Inventory
+from podgravity.cluster.protections import Circumstances
+from podgravity.files.documents import Raw
+from podgravity.model import durations
+from podgravity.model.observations import Reading
+from podgravity.policy import parsing, spec
+from podgravity.sources import dumps, saved
+from podgravity.sources.gathering import Gathered
+from podgravity.traffic import csv_file
+
+if TYPE_CHECKING:
+    from podgravity.cluster.api import Api
+    from podgravity.traffic.prometheus import Credentials
+
+
+class Inputs:
+    def __init__(self, files: options.Files, metrics: options.Metrics, cluster: options.Cluster) -> None:
+        if files.traffic and metrics.prometheus:
+            raise errors.InputError("give --traffic or --prometheus, not both: sources are never added together")
+        self._files, self._metrics, self._cluster = files, metrics, cluster
+        folder = saved.find(files.dumps or ())
+        self._saved = folder and saved.read(folder)
+        file = metrics.policy or (folder and folder / saved.POLICY)
+        self.policy = self._overridden(parsing.load(file) if file else spec.Policy())
+        self._url = metrics.prometheus or self.policy.traffic.prometheus.url
+
+    @functools.cached_property
+    def api(self) -> "Api":
+        from podgravity.cluster.api import Api
+
+        return Api(self._cluster.kubeconfig, self._cluster.context)
+
+    def objects(self) -> Iterable[Raw]:
+        return dumps.relevant(self._files.dumps) if self._files.dumps else self.api.everything()
+
+    def gather(self, progress: Callable[[str, float | None], None], raws: Iterable[Raw] | None = None) -> Gathered:
+        from_file = self._files.traffic and csv_file.load(self._files.traffic)  # quick, so its errors come first
+        progress("Reading the cluster", None)
+        if raws is None and self._files.dumps:
+            found = dumps.read(self._files.dumps)
+        else:
+            found = Inventory.of(self.objects() if raws is None else raws)
+        progress("Reading the traffic", None)
+        reading = from_file or self.reading(found)
+        if self._saved:
+            return Gathered(found, self.policy, reading, Circumstances(self._saved.taken, self._saved.namespace))
+        return Gathered(found, self.policy, reading, Circumstances(time.time(), self._cluster.operator_namespace))
+
+    def _overridden(self, policy: spec.Policy) -> spec.Policy:
+        fields, metrics = policy.as_spec(), self._metrics
+        traffic = fields["traffic"]
+        traffic["source"] = metrics.source or traffic["source"]
+        for pair in metrics.match or ():
+            label, equals, value = pair.partition("=")
+            if not equals:
+                raise errors.InputError(f"--match {errors.excerpt(pair)}: expected LABEL=VALUE")
+            traffic["prometheus"]["matchLabels"][label] = value
+        return parsing.parse(fields)
+
+    def reading(self, found: Inventory) -> Reading | None:
+        metrics = self._metrics
+        private = (metrics.tenant, metrics.token_file, metrics.user, metrics.password_file, metrics.cert_file)
+        if any(private) and not self._url:
+            raise errors.InputError("credentials go only to a server that you name: give --prometheus too")
+        if self._saved and not metrics.prometheus:
+            return self._saved.reading
+        if self._files.dumps and not self._url:
+            return None
+        from podgravity.sources import discovery, secrets
+        from podgravity.traffic import prometheus, reader
+
+        settings = self.policy.traffic
+        if not self._url:
+            return discovery.read(self.api, found.services.values(), settings, history=self._history())
+        # The policy's Secret is for the policy's own URL.
+        api = self.api if settings.prometheus.secret_name and not (metrics.prometheus or self._files.dumps) else None
+        with secrets.credentials(
+            settings.prometheus, self._credentials(), api, self._cluster.operator_namespace
+        ) as given:
+            server = prometheus.Prometheus(self._url, given, timeout=settings.prometheus.timeout)
+            return reader.read(server, settings, history=self._history())
+
+    def _history(self) -> float:
+        try:
+            return max(2.0, durations.parse(self._metrics.history))
+        except ValueError as error:
+            raise errors.InputError(f"--history: {error}") from None
+
+    def _credentials(self) -> "Credentials":
+        from podgravity.traffic import prometheus
+
+        metrics = self._metrics
+        if bool(metrics.user) != bool(metrics.password_file) or (metrics.key_file and not metrics.cert_file):
+            raise errors.InputError("--user goes with --password-file, and --key-file with --cert-file")
+        for file in filter(None, (metrics.token_file, metrics.ca_file, metrics.cert_file, metrics.key_file)):
+            prometheus.secret_file(file)  # a missing file is named here, not as a TLS failure
+        password = metrics.password_file and prometheus.secret_file(metrics.password_file)
+        return prometheus.Credentials(
+            token=functools.partial(prometheus.secret_file, metrics.token_file) if metrics.token_file else None,
+            basic=(metrics.user, password or "") if metrics.user else None,
+            headers={self.policy.traffic.prometheus.tenant_header: metrics.tenant} if metrics.tenant else {},
+            ca=metrics.ca_file,
+            certificate=metrics.cert_file,
+            key=metrics.key_file,
+        )

@@ -1,0 +1,88 @@
+"""The commands that read and plan. None of them writes to a cluster."""
+
+import functools
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+from podgravity import errors
+from podgravity.cli import console
+from podgravity.cli.inputs import Inputs
+from podgravity.cluster import names, trimming
+from podgravity.model.observations import End
+from podgravity.planner import explaining, planning
+from podgravity.report import as_json, explanation, terminal, units
+from podgravity.report.summary import Summary
+from podgravity.sources import saved
+from podgravity.sources.gathering import Gathered
+from podgravity.traffic import csv_file
+
+Gather = Callable[[planning.Progress], Gathered]
+
+
+def _summarise(gathered: Gathered, max_evictions: int | None, progress: planning.Progress) -> Summary:
+    progress("Working out what may move", None)
+    snapshot = gathered.snapshot()
+    return Summary(snapshot, planning.plan(snapshot, gathered.policy, max_evictions=max_evictions, progress=progress))
+
+
+def plan(gather: Gather, *, max_evictions: int | None, as_table: bool, report: Path | None) -> None:
+    if report and (report.is_dir() or not report.absolute().parent.is_dir()):
+        raise errors.InputError(f"--report {report}: give a file in a folder that exists")
+    with console.progress(planning.COMPILING) as progress:
+        summary = _summarise(gather(progress), max_evictions, progress)
+    console.warn(summary.snapshot.warnings)
+    if as_table:
+        console.show(terminal.render(summary))
+    else:
+        print(json.dumps(as_json.document(summary), indent=2))
+    if report:
+        _write_report(summary, report)
+
+
+def _write_report(summary: Summary, file: Path) -> None:
+    from podgravity.report import page
+
+    try:
+        file.write_text(page.render(summary), encoding="utf-8")
+    except OSError as error:
+        raise errors.InputError(f"cannot write {file}: {error.strerror}") from None
+    console.tell(f"Wrote {file}")
+
+
+def snapshot(inputs: Inputs, folder: Path) -> None:
+    saved.check_free(folder)
+    with console.progress() as progress:
+        raws = [trimming.trim(raw) for raw in inputs.objects()]
+        gathered = inputs.gather(progress, raws)
+        console.warn(gathered.snapshot().warnings)
+        manifest = saved.Manifest(gathered.circumstances.now, gathered.circumstances.own_namespace, gathered.reading)
+        saved.write(folder, raws, gathered.policy, manifest)
+    print(units.printable(f"Saved {units.count(len(raws), 'object')}. Plan with: podgravity plan --from {folder}"))
+
+
+def explain(inputs: Inputs, name: str, max_evictions: int | None) -> None:
+    with console.progress(planning.COMPILING) as progress:
+        gathered = inputs.gather(progress)
+        title, pods = _find(gathered, name)
+        summary = _summarise(gathered, max_evictions, progress) if pods else None
+    if summary is None:
+        console.show(terminal.plain(f"{title} has finished: it takes no room, and never moves."))
+        return
+    console.warn(summary.snapshot.warnings)
+    options = functools.partial(explaining.options, summary.snapshot, gathered.policy)
+    console.show(explanation.render(summary, title, pods, options))
+
+
+def _find(gathered: Gathered, name: str) -> tuple[str, list[str]]:
+    catalog, end = gathered.catalog, csv_file.parse_end(name) or End("")
+    pod = f"{end.namespace}/{end.name}" if end.kind in ("", "pod") else ""
+    if pod in catalog.workload_of:
+        return f"A pod of {catalog.workload_of[pod].key}", [pod]
+    if pod in gathered.inventory.finished:
+        return pod, []
+    found = [catalog.workloads[t.party] for t in names.Directory(catalog).find(end) if t.party in catalog.workloads]
+    if not found:
+        hint = errors.suggestion(name, map(units.party, catalog.workloads))
+        raise errors.InputError(f"found no pod or workload {errors.excerpt(name)}{hint}")
+    return ", ".join(one.key for one in found), [pod.meta.key for one in found for pod in one.pods]

@@ -1,0 +1,1 @@
+"""The controller: it plans in cycles, and carries out steps as DRAMigrations."""

@@ -1,0 +1,78 @@
+"""Leadership by a Lease. Expiry is judged on our own clock, so the replicas' clocks need not agree."""
+
+import logging
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable
+
+from podgravity.cluster import api as kube
+from podgravity.cluster import fields
+from podgravity.files.documents import Raw
+
+log = logging.getLogger(__name__)
+
+NAME = "podgravity"
+
+
+class Lease:
+    def __init__(
+        self, api: kube.Api, namespace: str, seconds: int, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self.identity = f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
+        self.term = 0  # grows whenever another replica may have led since we last did
+        self._api, self._namespace, self._seconds, self._clock = api, namespace, seconds, clock
+        self._lock = threading.Lock()
+        self._held_until = self._seen_at = 0.0
+        self._seen_version = ""
+
+    @property
+    def held(self) -> bool:
+        return self._clock() < self._held_until
+
+    def renew(self) -> bool:
+        """Takes or keeps the Lease if it can. True only if the API server agreed just now."""
+        with self._lock:
+            started = self._clock()
+            try:
+                won = self._claim(self._api.get("Lease", NAME, self._namespace, timeout=self._seconds / 3))
+            except kube.ApiError as error:
+                if error.status != 409:
+                    log.warning("Could not renew the Lease", extra={"error": str(error)})
+                return False
+            # We stop well before another replica may start.
+            self._held_until = started + self._seconds * 2 / 3 if won else 0.0
+            return won
+
+    def confirm(self) -> bool:
+        """Whether we lead, and have led without a break. Asked before each eviction."""
+        term = self.term
+        return self.held and self.renew() and self.term == term
+
+    def _claim(self, raw: Raw | None) -> bool:
+        spec = dict(raw.get("spec") or {}) if raw else {}
+        if raw and raw["metadata"]["resourceVersion"] != self._seen_version:
+            self._seen_version, self._seen_at = raw["metadata"]["resourceVersion"], self._clock()
+        holder, now = spec.get("holderIdentity"), fields.stamp(time.time(), "microseconds")
+        if holder != self.identity:
+            if holder and self._clock() < self._seen_at + spec.get("leaseDurationSeconds", self._seconds):
+                return False
+            self.term += 1
+            spec |= {"acquireTime": now, "leaseTransitions": spec.get("leaseTransitions", -1) + 1}
+        spec |= {"holderIdentity": self.identity, "leaseDurationSeconds": self._seconds, "renewTime": now}
+        meta = raw["metadata"] if raw else {"name": NAME, "namespace": self._namespace}
+        write = self._api.replace if raw else self._api.create
+        write(kube.typed("Lease", metadata=meta, spec=spec), timeout=self._seconds / 3)
+        return True
+
+    def hand_over(self) -> None:
+        """Lets the other replica lead at once, without waiting for the Lease to run out."""
+        with self._lock:
+            self._held_until = 0.0
+            try:
+                raw = self._api.get("Lease", NAME, self._namespace, timeout=2)
+                if raw and raw["spec"].get("holderIdentity") == self.identity:
+                    self._api.replace(raw | {"spec": raw["spec"] | {"holderIdentity": None}}, timeout=2)
+            except kube.ApiError as error:
+                log.warning("Could not hand over the Lease", extra={"error": str(error)})

@@ -1,0 +1,78 @@
+"""Prometheus metrics. Their names are public, and no label holds the name of a pod, node or workload."""
+
+import time
+
+import prometheus_client
+from prometheus_client import Counter, Gauge, Histogram
+
+from podgravity.operator import status
+
+prometheus_client.disable_created_metrics()
+
+LEADER = Gauge("podgravity_leader", "1 on the replica that holds the Lease.")
+GATED = Gauge("podgravity_gated_pods", "Pods held at our scheduling gate.")
+OLDEST_GATE = Gauge("podgravity_oldest_gate_seconds", "How long the longest-held pod has been at our gate.")
+DETACHED = Gauge("podgravity_detached_pods", "Pods that a surge has taken from their ReplicaSet.")
+CERTIFICATE_EXPIRY = Gauge(
+    "podgravity_certificate_expiry_timestamp_seconds", "When the webhook's certificate expires.", ["use"]
+)
+WEBHOOK = Histogram(
+    "podgravity_webhook_duration_seconds",
+    "The time that the webhook takes over a pod.",
+    buckets=(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 2.5),
+)
+WEBHOOK_ERRORS = Counter("podgravity_webhook_errors", "Pods that the webhook let pass because it failed.")
+
+_POLICY = ["policy"]
+CROSSING = Gauge(
+    "podgravity_crossing_bytes_per_second",
+    "Traffic that crosses a level, with the pods where they are (current) or after the plan (planned).",
+    [*_POLICY, "level", "placement"],
+)
+POSSIBLE_MONEY = Gauge("podgravity_saving_possible_dollars", "What the last plan would save a month.", _POLICY)
+POSSIBLE_SHARE = Gauge(
+    "podgravity_saving_possible_ratio", "The share of the cost that the last plan would save.", _POLICY
+)
+PLANNED = Gauge("podgravity_planned_evictions", "The evictions that the last plan takes.", _POLICY)
+MADE_MONEY = Gauge("podgravity_saving_made_dollars", "What the steps that succeeded were worth a month.", _POLICY)
+MIGRATIONS = Counter("podgravity_migrations", "Finished migrations.", [*_POLICY, "outcome"])
+EVICTIONS = Counter("podgravity_evictions", "Evictions that the API server accepted.", _POLICY)
+DATA_AGE = Gauge("podgravity_traffic_age_seconds", "Since the traffic was last read and trusted.", _POLICY)
+CYCLE = Gauge("podgravity_cycle_duration_seconds", "The time that the last cycle took.", _POLICY)
+CONDITION = Gauge("podgravity_policy_condition", "1 if a policy's condition is True.", [*_POLICY, "condition"])
+STOPPED = Gauge("podgravity_policy_stopped", "1 if failures in a row have stopped the policy.", _POLICY)
+
+_GAUGES = (CROSSING, POSSIBLE_MONEY, POSSIBLE_SHARE, PLANNED, MADE_MONEY, DATA_AGE, CYCLE, CONDITION, STOPPED)
+
+
+def show(policy: str, shown: status.Status) -> None:
+    # Counters start at zero, or the first failure would not show as an increase.
+    EVICTIONS.labels(policy)
+    for outcome in ("Succeeded", "Failed", "Withdrawn"):
+        MIGRATIONS.labels(policy, outcome)
+    for condition in shown.conditions:
+        CONDITION.labels(policy, condition.type).set(condition.status == "True")
+    STOPPED.labels(policy).set(shown.state == "TooManyFailures")
+    MADE_MONEY.labels(policy).set(shown.money_per_month_saved or 0)
+    if read_at := shown.last_reading:
+        DATA_AGE.labels(policy).set_function(lambda: time.time() - read_at)
+    if plan := shown.recommendation:
+        POSSIBLE_MONEY.labels(policy).set(plan.money_per_month)
+        POSSIBLE_SHARE.labels(policy).set(plan.gain / plan.cost if plan.cost else 0)
+        PLANNED.labels(policy).set(plan.evictions)
+        for level in plan.levels:
+            CROSSING.labels(policy, level.name, "current").set(level.bytes_per_second)
+            CROSSING.labels(policy, level.name, "planned").set(level.planned_bytes_per_second)
+
+
+def forget(policy: str) -> None:
+    for gauge in _GAUGES:
+        gauge.remove_by_labels({"policy": policy})
+
+
+def step_down() -> None:
+    """Only the leader reports on the cluster, so that sums over replicas are right."""
+    for gauge in _GAUGES:
+        gauge.clear()
+    for gauge in (LEADER, GATED, OLDEST_GATE, DETACHED):
+        gauge.set(0)

@@ -1,0 +1,19 @@
+"""How one replica of the operator was started. `cli.options` explains each field."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Settings:
+    kubeconfig: Path | None
+    context: str | None
+    operator_namespace: str
+    read_only: bool
+    address: str
+    webhook_port: int
+    metrics_port: int
+    webhook: str
+    certificate_dir: Path | None
+    token_file: Path | None
+    lease_seconds: int

@@ -1,0 +1,177 @@
+"""Answers the state machine's questions from the live cluster, reading only what each one needs."""
+
+import functools
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from podgravity.cluster import api as kube
+from podgravity.cluster import assembly, marks, names, read_others, read_pod
+from podgravity.cluster.inventory import Inventory
+from podgravity.cluster.objects import Pod
+from podgravity.cluster.protections import Circumstances
+from podgravity.cluster.workloads import Catalog
+from podgravity.model import landing
+from podgravity.model.reasons import Bar, Hold
+from podgravity.model.snapshot import Snapshot
+from podgravity.operator import actions
+from podgravity.operator.record import Migration, MoveSpec
+from podgravity.policy.spec import Policy
+
+# These were weighed against the whole cluster when the step began. A part of it cannot judge them.
+_WEIGHED = {
+    Bar.Utilization,
+    Bar.ZoneShare,
+    Bar.NodeShare,
+    Bar.QuorumSpread,
+    Bar.SoftSpread,
+    Bar.NodePreference,
+    Bar.NeededByOthers,
+}
+_STOP_A_SURGE = {Hold.OptedOut, Hold.BudgetForbids, Hold.SeveralBudgets}
+
+
+class Survey:
+    def __init__(
+        self,
+        api: kube.Api,
+        migration: Migration,
+        stamped: Iterable[Pod],
+        policy: Policy,
+        circumstances: Circumstances,
+    ) -> None:
+        self._api, self._migration, self._policy, self._circumstances = api, migration, policy, circumstances
+        self._moves = migration.spec.moves
+        self._stamped = sorted(stamped, key=lambda pod: (pod.meta.created, pod.meta.name))
+        self._pod = functools.cache(self._read_pod)
+
+    def _read_pod(self, key: str) -> Pod | None:
+        namespace, _, name = key.partition("/")
+        raw = self._api.get("Pod", name, namespace)
+        return read_pod.pod(raw) if raw and not read_pod.is_finished(raw) else None
+
+    def old_pod(self, move: MoveSpec) -> Pod | None:
+        pod = self._pod(move.pod)
+        return pod if pod and pod.meta.uid == move.uid else None
+
+    def _is_for(self, pod: Pod, index: int) -> bool:
+        stamp = (pod.meta.labels.get(marks.MIGRATION), pod.meta.annotations.get(marks.MOVE))
+        return stamp == (self._migration.name, str(index)) and all(pod.meta.uid != m.uid for m in self._moves)
+
+    def stamped(self, index: int) -> Sequence[Pod]:
+        return [pod for pod in self._stamped if self._is_for(pod, index) and not pod.meta.deleting]
+
+    def is_complete_without(self, index: int) -> bool:
+        move = self._moves[index]
+        raw = self._api.get(move.owner.kind, move.owner.name, move.namespace)
+        if raw is None:
+            return True
+        owner = read_others.controller(raw)
+        listed = self._api.items("Pod", move.namespace, labels=str(owner.selector))
+        pods = [read_pod.pod(one) for one in listed if not read_pod.is_finished(one)]
+        own = [p for p in pods if p.meta.owner and p.meta.owner.uid == move.owner.uid and not p.meta.deleting]
+        return (
+            not any(self._is_for(p, index) for p in own) and sum(p.meta.uid != move.uid for p in own) >= owner.replicas
+        )
+
+    def against_starting(self, wave: Sequence[int], *, half_done: bool) -> str | None:
+        moves = [self._moves[index] for index in wave]
+        pods = [self.old_pod(move) for move in moves]
+        if gone := next((move for move, pod in zip(moves, pods) if not (pod and pod.running)), None):
+            return f"{gone.pod} has gone"
+        targets = {move.pod: move.target for move in moves}
+        snapshot = self._surroundings(targets, moves)
+        for move in moves:
+            pod = snapshot.pods.get(move.pod)
+            holds = pod.holds.keys() - {Hold.Unsized} if pod else {Hold.Unready}  # measured use is not read here
+            if holds or (pod and pod.surges != (move.method == "Surge")):
+                return f"{move.pod} stays: {'; '.join(sorted(h.value for h in holds or {Hold.RollingOut}))}"
+        down = Counter(snapshot.pods[move.pod].budget for move in moves if move.method == "Evict")
+        if over := next((budget for budget, count in down.items() if budget and count > budget.allowed), None):
+            return f"the disruption budget {over.name} does not allow these pods to be down together"
+        # Half an exchange cannot be taken back, so every eviction is rehearsed before the first.
+        rehearsed = self._moves if moves[0].wave == 0 and not half_done else moves
+        return (None if half_done else _objection(snapshot, targets)) or self._against_evicting(rehearsed)
+
+    def _against_evicting(self, moves: Iterable[MoveSpec]) -> str | None:
+        for move in moves:
+            try:
+                if pod := self.old_pod(move):
+                    actions.evict(self._api, pod, dry_run=True)
+            except kube.ApiError as error:
+                if error.status == 0:
+                    raise
+                # A lone replica's budget has room only once its replacement runs.
+                if not (move.method == "Surge" and error.status == 429 and "disruption budget" in str(error)):
+                    return f"{move.pod} may not be evicted: {error}"
+        return None
+
+    def against_landing(self, pods: Mapping[str, str]) -> str | None:
+        return _objection(self._surroundings(pods, ()), pods)
+
+    def against_finishing(self, move: MoveSpec) -> str | None:
+        """The API server does not hold a detached pod to `maxUnavailable: 0`, so we do."""
+        pod = self._surroundings({move.pod: move.source}, [move]).pods.get(move.pod)
+        holds = _STOP_A_SURGE & pod.holds.keys() if pod else set()
+        return "; ".join(sorted(hold.value for hold in holds)) or None
+
+    def _surroundings(self, targets: Mapping[str, str], moves: Iterable[MoveSpec]) -> Snapshot:
+        """The pods with their targets and all that bears on landing there; for `moves`, on leaving too."""
+        found, subjects = Inventory(), [pod for key in targets if (pod := self._pod(key))]
+        for pod in subjects:
+            self._read_volumes(found, pod, targets[pod.meta.key])
+        for move in moves:
+            self._read_workload(found, move)
+        if any(p.spec.affinity or p.spec.anti_affinity or any(s.hard for s in p.spec.spreads) for p in subjects):
+            self._read_neighbours(found, subjects)
+        for node in {*targets.values(), *(move.source for move in self._moves)}:
+            self._get(found, "Node", node)
+        for node in set(targets.values()):
+            self._list(found, "Pod", fields=f"spec.nodeName={node}")
+        self._list(found, "Pod", fields="spec.nodeName=,status.nominatedNodeName!=")
+        found.pods |= {pod.meta.key: pod for pod in subjects}
+        return assembly.snapshot(Catalog(found), self._policy, names.Matched(), self._circumstances, subjects=targets)
+
+    def _read_volumes(self, found: Inventory, pod: Pod, node: str) -> None:
+        if pod.spec.claims or pod.spec.inline_drivers:
+            self._get(found, "CSINode", node)
+        if pod.spec.claims:
+            self._list(found, "PersistentVolumeClaim")
+            self._list(found, "PersistentVolume")
+
+    def _read_workload(self, found: Inventory, move: MoveSpec) -> None:
+        self._get(found, "Namespace", move.namespace)
+        self._list(found, "PodDisruptionBudget", move.namespace)
+        self._list(found, "Service", move.namespace)
+        self._get(found, move.owner.kind, move.owner.name, move.namespace)
+        if move.workload.kind == "Deployment":
+            self._get(found, "Deployment", move.workload.name, move.namespace)
+        controller = found.controllers.get(move.workload_key)
+        labels = str(controller.selector) if controller else ""
+        self._list(found, "ReplicaSet", move.namespace, labels=labels)
+        self._list(found, "Pod", move.namespace, labels=labels)
+
+    def _read_neighbours(self, found: Inventory, subjects: Collection[Pod]) -> None:
+        self._list(found, "Node")
+        for pod in subjects:
+            for spread in pod.spec.spreads:
+                if spread.hard and all(one.key for one in spread.selector.requirements):
+                    self._list(found, "Pod", pod.meta.namespace, labels=str(spread.selector))
+            for term in (*pod.spec.affinity, *pod.spec.anti_affinity):
+                if all(one.key for one in term.selector.requirements):
+                    self._list(found, "Namespace")
+                    self._list(found, "Pod", labels=str(term.selector))
+
+    def _get(self, found: Inventory, kind: str, name: str, namespace: str = "") -> None:
+        if raw := self._api.get(kind, name, namespace):
+            found.add(raw)
+
+    def _list(self, found: Inventory, kind: str, namespace: str = "", **selectors: str) -> None:
+        for raw in self._api.items(kind, namespace, **selectors):  # type: ignore[arg-type]
+            found.add(raw)
+
+
+def _objection(snapshot: Snapshot, targets: Mapping[str, str]) -> str | None:
+    if not (targets.keys() <= snapshot.pods.keys() and set(targets.values()) <= snapshot.nodes.keys()):
+        return "the pod or its target has gone"
+    bars = [bar for bar in landing.objections(snapshot, snapshot.placement, targets) if bar not in _WEIGHED]
+    return f"{', '.join(sorted(set(targets.values())))}: {'; '.join(bar.value for bar in bars)}" if bars else None

@@ -1,0 +1,1 @@
+"""A plan as JSON, as a table and as a page."""

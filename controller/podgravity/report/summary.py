@@ -1,0 +1,119 @@
+"""What every kind of report says, worked out once."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from podgravity.model import cost
+from podgravity.model.plan import Plan
+from podgravity.model.reasons import Hold
+from podgravity.model.snapshot import Flow, Snapshot
+from podgravity.report import units
+
+
+class Point(NamedTuple):
+    evictions: int
+    gain: float
+    money: float
+
+
+@dataclass
+class Staying:
+    """The pods that one reason holds."""
+
+    hold: Hold
+    pods: int = 0
+    rate: float = 0.0  # of their flows, what leaves its node
+    workloads: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+    @property
+    def examples(self) -> list[str]:
+        return sorted(self.workloads, key=lambda name: -self.workloads[name])[:3]
+
+
+@dataclass(frozen=True)
+class Summary:
+    snapshot: Snapshot
+    plan: Plan
+
+    @property
+    def gain(self) -> float:
+        return self.plan.before.cost - self.plan.after.cost
+
+    @property
+    def money(self) -> float:
+        return self.plan.before.money - self.plan.after.money
+
+    @property
+    def priced(self) -> bool:
+        return bool(self.plan.before.money or self.plan.after.money)
+
+    @property
+    def headline(self) -> str:
+        if not self.plan.steps:
+            return "No step is worth an eviction." if self.snapshot.flows else "Nothing to plan."
+        share = f"{units.percent(self.gain, self.plan.before.cost)} of the traffic cost"
+        saving = f"{units.money(self.money)} a month ({share})" if self.money > 0 else share
+        return f"Save {saving} for {units.count(self.plan.evictions, 'eviction')}."
+
+    @property
+    def basis(self) -> str:
+        snapshot, source = self.snapshot, self.snapshot.provenance
+        sizes = ((len(snapshot.nodes), "node"), (len(snapshot.pods), "pod"), (len(snapshot.flows), "flow"))
+        text = ", ".join(units.count(*size) for size in sizes)
+        if source:
+            text += f", {units.rate(self.plan.before.rate)}. Source: {source.source}"
+            text += f", averaged over {units.span(source.span)}" if source.span else ""
+        return text + "."
+
+    @cached_property
+    def levels(self) -> list[int]:
+        """Those worth showing: a level with one domain is never crossed."""
+        topology = self.snapshot.topology
+        last = len(topology.levels) - 1
+        return [i for i in range(last) if len(topology.domains(i)) > 1] + [last]
+
+    @cached_property
+    def curve(self) -> list[Point]:
+        points = [Point(0, 0.0, 0.0)]
+        for step in self.plan.steps:
+            last = points[-1]
+            points.append(Point(last.evictions + len(step.moves), last.gain + step.gain, last.money + step.money))
+        return points
+
+    @property
+    def milestones(self) -> list[Point]:
+        shares = (0.1, 0.25, 0.5, 0.75, 1)
+        reached = (next(p for p in self.curve if p.evictions >= share * self.plan.evictions) for share in shares)
+        return list(dict.fromkeys(reached))
+
+    def flow_totals(self, flow: Flow) -> tuple[cost.Totals, cost.Totals]:
+        before, after = (
+            cost.totals(self.snapshot, at, [flow]) for at in (self.snapshot.placement, self.plan.placement)
+        )
+        return before, after
+
+    @cached_property
+    def at_stake(self) -> dict[str, float]:
+        """For each pod that is held, its share of the bytes per second that still leave a node."""
+        snapshot, stakes, known = self.snapshot, {}, dict[str, float]()
+        for name, pod in snapshot.pods.items():
+            party = snapshot.party_of.get(name)
+            if pod.holds and party is not None and party not in known:
+                crossing = sum(cost.totals(snapshot, self.plan.placement, snapshot.flows_of(name)).first_differ)
+                known[party] = crossing / len(snapshot.parties[party].pods)
+            if pod.holds:
+                stakes[name] = known.get(party or "", 0.0)
+        return stakes
+
+    @cached_property
+    def staying(self) -> list[Staying]:
+        groups: dict[Hold, Staying] = {}
+        for name, rate in self.at_stake.items():
+            pod = self.snapshot.pods[name]
+            for hold in pod.holds:
+                group = groups.setdefault(hold, Staying(hold))
+                group.pods, group.rate = group.pods + 1, group.rate + rate
+                group.workloads[units.party(pod.workload)] += rate
+        return sorted(groups.values(), key=lambda group: (-group.rate, -group.pods, group.hold.name))

@@ -1,0 +1,57 @@
+"""`kubectl get` output in files and folders."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from podgravity import errors
+from podgravity.cluster import inventory
+from podgravity.files import documents, text
+from podgravity.files.documents import Raw
+
+_SUFFIXES = (".json", ".yaml", ".yml")
+
+
+def objects(paths: Iterable[Path]) -> Iterator[tuple[Path, Raw]]:
+    for path in paths:
+        if path.is_dir():
+            files = [one for one in sorted(path.rglob("*")) if _is_a_dump(one, path)]
+            if not files:
+                raise errors.InputError(f"{path}: holds no JSON or YAML files")
+            yield from ((file, raw) for file in files for raw in documents.objects(file))
+        else:
+            yield from _named_file(path)
+
+
+def _named_file(path: Path) -> Iterator[tuple[Path, Raw]]:
+    for raw in documents.objects(path):
+        if not raw.get("kind"):
+            raise errors.InputError(f"{path}: an object has no kind; expected the output of kubectl get -o json")
+        yield path, raw
+
+
+def _is_a_dump(file: Path, folder: Path) -> bool:
+    """A folder may hold other things too, such as the traffic file and notes."""
+    if not file.is_file() or any(part.startswith(".") for part in file.relative_to(folder).parts):
+        return False
+    try:
+        with text.opened(file, limit=documents.MAX_JSON) as stream:
+            head = stream.read(4096)
+    except errors.InputError:
+        if file.suffix.lower() in _SUFFIXES or ".json" in file.suffixes:
+            raise
+        return False
+    return file.suffix.lower() in _SUFFIXES or documents.looks_like_objects(head)
+
+
+def relevant(paths: Iterable[Path]) -> Iterator[Raw]:
+    return (raw for _, raw in objects(paths) if inventory.is_relevant(raw))
+
+
+def read(paths: Iterable[Path]) -> inventory.Inventory:
+    found = inventory.Inventory()
+    for path, raw in objects(paths):
+        try:
+            found.add(raw)
+        except errors.InputError as error:
+            raise errors.InputError(f"{path}: {error}") from None
+    return found

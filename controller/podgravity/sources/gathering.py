@@ -1,0 +1,55 @@
+"""Everything that a plan starts from, and the snapshot that it makes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from podgravity import errors
+from podgravity.cluster import assembly, comparison, names
+from podgravity.cluster.inventory import Inventory
+from podgravity.cluster.protections import Circumstances
+from podgravity.cluster.workloads import Catalog
+from podgravity.model.observations import Provenance, Reading
+from podgravity.model.snapshot import Snapshot
+from podgravity.policy.spec import Policy
+from podgravity.traffic import csv_file
+
+NO_TRAFFIC = "No traffic was given, so there is nothing to gain: pass --traffic or --prometheus."
+
+
+@dataclass(frozen=True)
+class Gathered:
+    inventory: Inventory
+    policy: Policy
+    reading: Reading | None
+    circumstances: Circumstances
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        return Catalog(self.inventory)
+
+    @cached_property
+    def matched(self) -> names.Matched:
+        if self.reading is None:
+            return names.Matched()
+        matched = names.match(self.reading, self.catalog, strict=self.reading.source == csv_file.SOURCE)
+        if not matched.rates and self.inventory.nodes:
+            examples = ", ".join(errors.excerpt(name) for name, _ in matched.unmatched.most_common(3))
+            cause = f"none of its names is in this cluster ({examples})" if examples else "every rate is zero"
+            raise errors.TrafficError(f"no traffic to plan with from the {self.reading.source}: {cause}", "NoData")
+        return matched
+
+    def snapshot(self, matched: names.Matched | None = None) -> Snapshot:
+        circumstances = replace(self.circumstances, usage=self.reading.usage if self.reading else {})
+        snapshot = assembly.snapshot(self.catalog, self.policy, matched or self.matched, circumstances)
+        if self.reading is None:
+            return replace(snapshot, warnings=[*snapshot.warnings, NO_TRAFFIC])
+        compared = comparison.compare(self.catalog, snapshot, self.policy, self.matched)
+        provenance = Provenance(
+            self.reading.source,
+            self.reading.span,
+            self.matched.unmatched_share,
+            tuple(self.matched.unmatched.most_common(10)),
+            compared,
+        )
+        warnings = [*snapshot.warnings, *self.reading.notes, *comparison.warnings(compared)]
+        return replace(snapshot, warnings=warnings, provenance=provenance)

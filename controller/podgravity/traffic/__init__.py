@@ -1,0 +1,1 @@
+"""Where traffic comes from: Prometheus and its exporters, or a CSV file."""

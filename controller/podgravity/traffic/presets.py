@@ -1,0 +1,180 @@
+"""What each exporter calls things, and the query that counts each of its bytes once.
+
+In a query `$window` is the span, `$match` the user's extra matchers and `$metric` the preset's metric.
+Where a source has several presets, the most exact comes first.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from podgravity.model.observations import End
+
+Series = Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The labels that name one end. `kind` is the one that holds its kind; `is_a` is the kind without one."""
+
+    name: str = ""
+    namespace: str = ""
+    kind: str = ""
+    is_a: str = ""
+    addresses: tuple[str, ...] = ()  # the first that is known counts
+    path: str = ""  # holds /k8s/NAMESPACE/POD/CONTAINER
+
+    def end(self, series: Series) -> End:
+        if self.addresses:
+            return End(" ".join(dict.fromkeys(series[a] for a in self.addresses if a in series)), "", "ip")
+        if self.path:
+            _, top, namespace, name, *_ = series.get(self.path, "").split("/") + [""] * 4
+            return End(name, namespace, "pod" if top == "k8s" else "cronjob")
+        kind = series.get(self.kind, self.is_a).lower()
+        return End(series.get(self.name, ""), "" if kind == "node" else series.get(self.namespace, ""), kind)
+
+
+@dataclass(frozen=True)
+class Preset:
+    source: str
+    metrics: tuple[str, ...]  # any of them shows that the exporter is there
+    query: str
+    client: Labels
+    server: Labels
+    directed: bool = True
+    note: str = ""
+
+
+def _istio_view(reporter: str) -> str:
+    # The `part` label keeps the four apart: `+` would lose pairs that are only TCP or only HTTP.
+    parts = (f'label_replace(rate({name}{{reporter="{reporter}",$match}}[$window]), "part", "{index}", "", "")'
+             for index, name in enumerate(_ISTIO_METRICS))  # fmt: skip
+    pair = "source_workload_namespace, source_workload, destination_workload_namespace, destination_workload"
+    return f"(sum by ({pair}) ({' or '.join(parts)}) > 0)"
+
+
+_ISTIO_METRICS = (
+    "istio_tcp_received_bytes_total",
+    "istio_tcp_sent_bytes_total",
+    "istio_request_bytes_sum",
+    "istio_response_bytes_sum",
+)
+_ISTIO = Preset(
+    "Istio",
+    _ISTIO_METRICS,
+    f"{_istio_view('source')} or {_istio_view('destination')}",
+    Labels("source_workload", "source_workload_namespace"),
+    Labels("destination_workload", "destination_workload_namespace"),
+)
+
+_LINKERD = Preset(
+    "Linkerd",
+    ("tcp_write_bytes_total",),
+    """sum by (namespace, pod, dst_namespace, dst_pod) (
+        rate(tcp_write_bytes_total{direction="outbound",peer="dst",dst_pod!="",$match}[$window])
+      + rate(tcp_read_bytes_total{direction="outbound",peer="dst",dst_pod!="",$match}[$window]))""",
+    Labels("pod", "namespace", is_a="pod"),
+    Labels("dst_pod", "dst_namespace", is_a="pod"),
+)
+
+
+def _beyla(metric: str) -> tuple[Preset, Preset]:
+    by_pod = Preset(
+        "Beyla",
+        (metric,),
+        """max by (k8s_src_namespace, k8s_src_name, k8s_dst_namespace, k8s_dst_name) (
+          sum by (instance, k8s_src_namespace, k8s_src_name, k8s_dst_namespace, k8s_dst_name) (
+            rate($metric{k8s_src_type="Pod",k8s_dst_type="Pod",k8s_src_name!="",$match}[$window])))""",
+        Labels("k8s_src_name", "k8s_src_namespace", is_a="pod"),
+        Labels("k8s_dst_name", "k8s_dst_namespace", is_a="pod"),
+        directed=False,
+    )
+    by_owner = Preset(
+        "Beyla",
+        (metric,),
+        """sum by (k8s_src_namespace, k8s_src_owner_type, k8s_src_owner_name,
+                   k8s_dst_namespace, k8s_dst_owner_type, k8s_dst_owner_name) (
+          rate($metric{k8s_src_owner_type!~"Service|Node",k8s_src_owner_name!="",
+                       k8s_dst_owner_type!~"Service|Node",k8s_dst_owner_name!="",$match}[$window])) / 2""",
+        Labels("k8s_src_owner_name", "k8s_src_namespace", "k8s_src_owner_type"),
+        Labels("k8s_dst_owner_name", "k8s_dst_namespace", "k8s_dst_owner_type"),
+        directed=False,
+        note="Beyla's default labels name no pods, so bytes that stay on a node count half. For exact figures "
+        "add k8s.src.* and k8s.dst.* to its attributes.select.",
+    )
+    return by_pod, by_owner
+
+
+_RETINA = Preset(
+    "Retina",
+    ("networkobservability_adv_forward_bytes",),
+    """max by (source_namespace, source_podname, destination_namespace, destination_podname) (
+      sum by (instance, direction, source_namespace, source_podname, destination_namespace, destination_podname) (
+        rate($metric{source_podname!~"unknown|",destination_podname!~"unknown|",$match}[$window])))""",
+    Labels("source_podname", "source_namespace", is_a="pod"),
+    Labels("destination_podname", "destination_namespace", is_a="pod"),
+    directed=False,
+    note="Retina's figures hold with dataAggregationLevel: high; with low they are up to twice too large.",
+)
+
+_CARETTA = Preset(
+    "Caretta",
+    ("caretta_links_observed",),
+    """sum by (client_namespace, client_kind, client_name, server_namespace, server_kind, server_name) (
+      rate($metric{client_kind!~"node|external",server_kind!~"node|external",$match}[$window]))""",
+    Labels("client_name", "client_namespace", "client_kind"),
+    Labels("server_name", "server_namespace", "server_kind"),
+)
+
+_NETOBSERV_BYTES = """sum by (SrcK8S_Namespace, SrcK8S_OwnerType, SrcK8S_OwnerName,
+            DstK8S_Namespace, DstK8S_OwnerType, DstK8S_OwnerName) (
+      rate($metric{SrcK8S_Type="Pod",DstK8S_Type="Pod",$match}[$window]))"""
+
+
+def _netobserv(factor: str, note: str) -> Preset:
+    return Preset(
+        "NetObserv",
+        ("netobserv_workload_ingress_bytes_total",),
+        f"{_NETOBSERV_BYTES} * {factor}",
+        Labels("SrcK8S_OwnerName", "SrcK8S_Namespace", "SrcK8S_OwnerType"),
+        Labels("DstK8S_OwnerName", "DstK8S_Namespace", "DstK8S_OwnerType"),
+        directed=False,
+        note=note,
+    )
+
+
+_COROOT = Preset(
+    "Coroot",
+    ("container_net_tcp_bytes_sent_total",),
+    """sum by (container_id, destination, actual_destination) (
+        rate(container_net_tcp_bytes_sent_total{container_id=~"/k8s(-cronjob)?/.+",$match}[$window])
+      + rate(container_net_tcp_bytes_received_total{container_id=~"/k8s(-cronjob)?/.+",$match}[$window]))""",
+    Labels(path="container_id"),
+    # A pod that has gone takes its address with it, but the Service that was dialled still tells whose it was.
+    Labels(addresses=("actual_destination", "destination")),
+)
+
+# Auto's order: those that know the client and count exactly come first.
+PRESETS = (
+    _LINKERD,
+    _ISTIO,
+    _COROOT,
+    _CARETTA,
+    *_beyla("beyla_network_flow_bytes_total"),
+    *_beyla("obi_network_flow_bytes_total"),
+    _netobserv("on () group_left clamp_min(max(max_over_time(netobserv_workload_sampling{$match}[$window])), 1)", ""),
+    _netobserv("50", "NetObserv does not report its sampling here, so its default of 1 packet in 50 is assumed."),
+    _RETINA,
+)
+
+HUBBLE_METRIC = "hubble_flows_processed_total"
+HUBBLE_ADVICE = (
+    "Cilium Hubble is there, but it counts flow events and has no bytes for a pair of workloads. "
+    "Run Grafana Beyla or OpenTelemetry OBI beside it, with network metrics in socket_filter mode."
+)
+
+USAGE_QUERIES = {
+    "cpu": """sum by (namespace, pod) (max by (namespace, pod, container) (
+      rate(container_cpu_usage_seconds_total{container!~"|POD",pod!="",$match}[$window])))""",
+    "memory": """sum by (namespace, pod) (max by (namespace, pod, container) (
+      container_memory_working_set_bytes{container!~"|POD",pod!="",$match}))""",
+}

@@ -1,0 +1,127 @@
+"""Takes one reading of the traffic from Prometheus: which exporter, over what span, and how many bytes."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+from podgravity.errors import TrafficError
+from podgravity.model import durations
+from podgravity.model.observations import Observation, Reading
+from podgravity.policy import spec
+from podgravity.traffic import presets, promql
+from podgravity.traffic.presets import Labels, Preset
+from podgravity.traffic.prometheus import Prometheus, Sample
+
+DAY = 86400.0
+_LEAST_STALE = 30.0
+_PROBES = 48
+
+
+def read(server: Prometheus, settings: spec.Traffic, *, history: float | None = None) -> Reading:
+    """Averages over `settings.window`, or with `history` over as much of that as the server has."""
+    return _Reader(server, settings).read(history)
+
+
+class _Reader:
+    def __init__(self, server: Prometheus, settings: spec.Traffic) -> None:
+        self._server, self._settings = server, settings
+        # The server's own clock, and one instant for all queries.
+        clock = server.query("vector(time())")
+        self._now = clock[0][1] if clock else None
+
+    def _ask(self, query: str, window: float = 0, metric: str = "") -> list[Sample]:
+        match = self._settings.prometheus.match_labels
+        filled = promql.fill(query, window=window or self._settings.window, match=match, metric=metric)
+        return self._server.query(filled, at=self._now)
+
+    def _has(self, *metrics: str) -> bool:
+        return bool(self._ask(_over_all(metrics, "count(%s)")))
+
+    def read(self, history: float | None) -> Reading:
+        found = list(self._candidates())
+        for preset in found:
+            samples, span = self._rates(preset, self._span(preset, history) if history else self._settings.window)
+            if any(rate > 0 for _, rate in samples):
+                self._check_fresh(preset)
+                others = dict.fromkeys(one.source for one in found if one.source != preset.source)
+                notes = [preset.note] if preset.note else []
+                notes += [f"Also found {', '.join(others)}; sources are never added together."] * bool(others)
+                seen = (Observation(preset.client.end(s), preset.server.end(s), rate) for s, rate in samples if rate)
+                return Reading(preset.source, tuple(seen), preset.directed, span, self._usage(), tuple(notes))
+        raise TrafficError(f"Prometheus at {self._server.name}: {self._why_nothing(found)}", "NoData")
+
+    def _candidates(self) -> Iterator[Preset]:
+        source, custom = self._settings.source, self._settings.custom
+        if custom.query and source in ("Auto", "Custom"):
+            ends = (
+                Labels(e.name, e.namespace, e.kind, addresses=(e.ip,) * bool(e.ip))
+                for e in (custom.source, custom.destination)
+            )
+            yield Preset("Custom", (), custom.query, next(ends), next(ends), custom.source_is_client)
+            return
+        present: dict[tuple[str, ...], bool] = {}
+        for preset in presets.PRESETS:
+            if source in ("Auto", preset.source):
+                if preset.metrics not in present:
+                    present[preset.metrics] = self._has(*preset.metrics)
+                if present[preset.metrics]:
+                    yield preset
+
+    def _why_nothing(self, found: list[Preset]) -> str:
+        window = durations.spell(self._settings.window)
+        if found:
+            return (
+                f"the {found[0].source} query gave no traffic. A rate needs two scrapes within the window ({window}), "
+                "and the series need the labels that docs/traffic-sources.md lists."
+            )
+        if self._has(presets.HUBBLE_METRIC):
+            return presets.HUBBLE_ADVICE
+        wanted = self._settings.source
+        names = ", ".join(dict.fromkeys(p.source for p in presets.PRESETS)) if wanted == "Auto" else wanted
+        narrowed = " with these matchLabels" if self._settings.prometheus.match_labels else ""
+        return f"found no metrics of {names}{narrowed}. docs/traffic-sources.md says how to turn each on."
+
+    def _span(self, preset: Preset, history: float) -> float:
+        """How far back the data goes. A rate over more than that would be too low."""
+        if not preset.metrics and "$window" not in preset.query:
+            return 0
+        probe = _over_all(preset.metrics, "count(%s)") if preset.metrics else f"count({preset.query})"
+        span = history
+        # Coarsely first, then finely around what that found.
+        while True:
+            step = max(1, math.ceil(span / _PROBES))
+            first = f"time() - min_over_time(timestamp({probe})[{math.ceil(span)}s:{step}s])"
+            ages = [age for _, age in self._ask(first)]
+            found = min(span, max(ages, default=0) + step)
+            if step == 1 or found > span / 2:
+                return max(2.0, float(math.floor(found if found == span else found - step / 2)))
+            span = found
+
+    def _rates(self, preset: Preset, span: float) -> tuple[list[Sample], float | None]:
+        metric = preset.metrics[0] if preset.metrics else ""
+        while True:
+            try:
+                return self._ask(preset.query, span, metric), span if "$window" in preset.query else None
+            except TrafficError as error:
+                if error.reason != "TooManySamples" or span <= self._settings.window:
+                    raise
+                span = max(self._settings.window, span / 4)
+
+    def _check_fresh(self, preset: Preset) -> None:
+        """When scrapes stop, a rate sinks slowly towards zero and looks like an answer."""
+        ages = self._ask(_over_all(preset.metrics, "abs(time() - max(timestamp(%s)))")) if preset.metrics else []
+        most = max(self._settings.window / 2, _LEAST_STALE)
+        if ages and ages[0][1] > most:
+            age = durations.spell(round(ages[0][1]))
+            raise TrafficError(f"Prometheus at {self._server.name}: the newest sample is {age} old", "StaleData")
+
+    def _usage(self) -> dict[str, dict[str, float]]:
+        usage: dict[str, dict[str, float]] = defaultdict(dict)
+        for resource, query in presets.USAGE_QUERIES.items():
+            for labels, amount in self._ask(query):
+                usage[f"{labels.get('namespace')}/{labels.get('pod')}"][resource] = amount
+        return dict(usage)
+
+
+def _over_all(metrics: tuple[str, ...], shape: str) -> str:
+    return "(" + " or ".join(shape % f"{metric}{{$match}}" for metric in metrics) + ")"
