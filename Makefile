@@ -1,0 +1,56 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+IMAGE ?= podgravity:0.1.0
+KIND := kubectl --context kind-podgravity
+
+.PHONY: demo test test-quick lint demo-cluster benchmarks generate image kind-demo
+
+demo: $(VENV)/.installed ## Plan the made-up shop
+	@$(BIN)/podgravity demo
+
+test: $(VENV)/.developing ## Everything, on a real control plane (needs Go)
+	$(BIN)/python -m tests.harness.servers
+	$(BIN)/pytest
+
+test-quick: $(VENV)/.developing ## The tests that need no servers
+	$(BIN)/pytest --ignore tests/live
+
+lint: $(VENV)/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+demo-cluster: $(VENV)/.developing ## Move the shop's pods on a real control plane (needs Go)
+	@$(BIN)/python -m tests.harness.demo_cluster
+
+benchmarks: $(VENV)/.developing
+	$(BIN)/python -m benchmarks $(ONLY)
+
+generate: $(VENV)/.installed ## The CRDs and the policy reference, from the models
+	$(BIN)/python -m tools.generate
+
+image:
+	docker build --tag $(IMAGE) .
+
+kind-demo: $(VENV)/.installed image ## Needs Docker, kind, kubectl and Helm
+	kind get clusters | grep -qx podgravity || kind create cluster --config kind-config.yaml --wait 3m
+	kind load docker-image $(IMAGE) --name podgravity
+	$(KIND) apply -f examples/kind/prometheus.yaml
+	$(BIN)/python examples/kind/shop.py $(IMAGE) | $(KIND) apply -f -
+	$(KIND) -n shop wait --for=condition=Available deployment --all --timeout=5m
+	helm upgrade --install podgravity helm/podgravity --kube-context kind-podgravity \
+		--namespace podgravity --create-namespace --wait --values examples/kind/values.yaml \
+		--set-string image.repository=$(word 1,$(subst :, ,$(IMAGE))),image.tag=$(word 2,$(subst :, ,$(IMAGE)))
+	@echo "Watch the moves with: $(KIND) get dramigrations --watch"
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	@echo "Installing podgravity and its dependencies..."
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(VENV)/.developing: $(VENV)/.installed
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@

@@ -1,0 +1,70 @@
+"""A benchmark's input in plain terms, and the files that give it to the CLI."""
+
+import csv
+import json
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from podgravity.demo import manifests
+
+NAMESPACE = "bench"
+COSTS = (10, 2, 1)  # zone, rack, node: the default policy's
+
+# Nothing but capacity limits a plan, as in the published work that we compare with.
+OPEN = {
+    "algorithm": {"inertia": 1, "minGainPerEviction": 0},
+    "limits": {
+        "maxNodeUtilizationPercent": 100,
+        "maxZoneSharePercent": 100,
+        "maxNodeSharePercent": 100,
+        "singleReplica": "Evict",
+    },
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    cpu: int  # thousandths of a core
+    memory: int  # MiB
+    zone: str = ""
+    rack: str = ""
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    nodes: dict[str, Node]
+    sizes: dict[str, tuple[int, int]]  # by workload: CPU and memory of one pod
+    placement: dict[str, list[str]]  # by workload: a node for each pod
+    flows: list[tuple[str, str, float]]
+    routing: str = "Even"
+    settings: dict = field(default_factory=lambda: OPEN)
+
+    def under(self, **changes):
+        return replace(self, **changes)
+
+    def spec(self, strategy="Full"):
+        algorithm = self.settings.get("algorithm", {}) | {"strategy": strategy}
+        return self.settings | {"algorithm": algorithm, "traffic": {"routing": self.routing}}
+
+    def objects(self):
+        for name, node in self.nodes.items():
+            yield manifests.node(name, zone=node.zone, rack=node.rack, cpu=f"{node.cpu}m", memory=f"{node.memory}Mi")
+        for name, (cpu, memory) in self.sizes.items():
+            hosts = self.placement[name]
+            requests = {"cpu": f"{cpu}m", "memory": f"{memory}Mi"}
+            yield from manifests.running(manifests.deployment(NAMESPACE, name, len(hosts), requests), hosts)
+
+    def write(self, folder: Path, strategy="Full", dress=lambda raw: raw):
+        """Returns the arguments of `podgravity plan` that read it."""
+        with (folder / "dump.json").open("w") as dump:
+            dump.write('{"apiVersion": "v1", "items": [')
+            for index, raw in enumerate(self.objects()):
+                dump.write(("," if index else "") + json.dumps(dress(raw)))
+            dump.write('], "kind": "List"}')
+        with (folder / "traffic.csv").open("w", newline="") as file:
+            rows = [(f"{NAMESPACE}/{a}", f"{NAMESPACE}/{b}", rate) for a, b, rate in self.flows]
+            csv.writer(file).writerows([("source", "destination", "bytes_per_second"), *rows])
+        (folder / "policy.json").write_text(json.dumps({"spec": self.spec(strategy)}))
+        files = {"--from": "dump.json", "--traffic": "traffic.csv", "--policy": "policy.json"}
+        return [part for flag, name in files.items() for part in (flag, str(folder / name))]

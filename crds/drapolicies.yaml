@@ -1,0 +1,654 @@
+# Made by `podgravity crds`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: drapolicies.podgravity.dev
+spec:
+  group: podgravity.dev
+  scope: Cluster
+  names:
+    kind: DRAPolicy
+    plural: drapolicies
+    singular: drapolicy
+    shortNames:
+    - drap
+    categories:
+    - podgravity
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Mode
+      type: string
+      jsonPath: .spec.mode
+    - name: State
+      type: string
+      jsonPath: .status.state
+    - name: Cross-Zone
+      type: string
+      jsonPath: .status.recommendation.crossZone
+    - name: Could-Save
+      type: string
+      jsonPath: .status.recommendation.saving
+    - name: Evictions
+      type: integer
+      jsonPath: .status.recommendation.evictions
+    - name: Budget
+      type: string
+      jsonPath: .status.budget
+      priority: 1
+    - name: Source
+      type: string
+      jsonPath: .status.source
+      priority: 1
+    - name: Last-Reading
+      type: date
+      jsonPath: .status.lastReading
+      priority: 1
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Enforcing")].message
+      priority: 1
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+    schema:
+      openAPIV3Schema:
+        description: Which pods podgravity may move, and within what limits.
+        type: object
+        properties:
+          spec:
+            type: object
+            properties:
+              mode:
+                description: Recommend only reports. Enforce moves pods.
+                type: string
+                enum:
+                - Recommend
+                - Enforce
+                default: Recommend
+              suspend:
+                description: Releases open moves, and starts no more.
+                type: boolean
+                default: false
+              interval:
+                description: Between two readings of the traffic.
+                pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                minimum: 0
+                maximum: 0
+                x-kubernetes-int-or-string: true
+                default: 5m
+              namespaceSelector:
+                description: The namespaces whose pods may move. All other pods still take room and attract.
+                type: object
+                properties:
+                  matchLabels:
+                    description: Labels that must all be there.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  matchExpressions:
+                    description: Expressions that must all hold.
+                    type: array
+                    items:
+                      type: object
+                      required:
+                      - key
+                      - operator
+                      properties:
+                        key:
+                          description: A label's key.
+                          type: string
+                        operator:
+                          description: How the label is compared with `values`.
+                          type: string
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                        values:
+                          description: Required for In and NotIn; empty otherwise.
+                          type: array
+                          items:
+                            type: string
+              podSelector:
+                description: The pods that may move.
+                type: object
+                properties:
+                  matchLabels:
+                    description: Labels that must all be there.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  matchExpressions:
+                    description: Expressions that must all hold.
+                    type: array
+                    items:
+                      type: object
+                      required:
+                      - key
+                      - operator
+                      properties:
+                        key:
+                          description: A label's key.
+                          type: string
+                        operator:
+                          description: How the label is compared with `values`.
+                          type: string
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                        values:
+                          description: Required for In and NotIn; empty otherwise.
+                          type: array
+                          items:
+                            type: string
+              topology:
+                description: The tree of nodes, and what crossing it costs.
+                type: object
+                properties:
+                  levels:
+                    description: 'Widest first. Left out: region (cost 50), zone (10) and rack (2), each if the
+                      nodes carry it.'
+                    type: array
+                    maxItems: 8
+                    items:
+                      type: object
+                      required:
+                      - label
+                      - cost
+                      properties:
+                        label:
+                          description: The node label that names the domain.
+                          type: string
+                          minLength: 1
+                          maxLength: 317
+                        cost:
+                          description: The cost of a byte whose two ends first differ here.
+                          type: number
+                          minimum: 0
+                          maximum: 1000000.0
+                        pricePerGB:
+                          description: What 10^9 such bytes are billed, both directions counted.
+                          type: number
+                          minimum: 0
+                          maximum: 1000000.0
+                  nodeCost:
+                    description: The cost of a byte between two nodes of the narrowest level.
+                    type: number
+                    minimum: 0
+                    maximum: 1000000.0
+                    default: 1
+                default: {}
+              traffic:
+                description: Where the traffic is read.
+                type: object
+                properties:
+                  prometheus:
+                    description: Where the metrics are.
+                    type: object
+                    properties:
+                      url:
+                        description: 'With any path prefix. Empty: look for the usual Services in the cluster.'
+                        type: string
+                      secretName:
+                        description: A Secret in podgravity's namespace with any of `token`, `username`, `password`,
+                          `ca.crt`, `tls.crt` and `tls.key`. Needs `url`.
+                        type: string
+                        pattern: ^([a-z0-9][-a-z0-9.]*)?$
+                      tenant:
+                        description: Sent in `tenantHeader`. Needs `url`.
+                        type: string
+                        pattern: ^([!-~]([ -~]*[!-~])?)?$
+                      tenantHeader:
+                        description: Thanos expects THANOS-TENANT.
+                        type: string
+                        pattern: ^[A-Za-z0-9-]+$
+                      matchLabels:
+                        description: Labels that every series must have, for a store that several clusters share.
+                        type: object
+                        additionalProperties:
+                          type: string
+                      timeout:
+                        description: For each attempt at a query. There are three attempts.
+                        pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                        minimum: 0
+                        maximum: 0
+                        x-kubernetes-int-or-string: true
+                  source:
+                    description: The exporter. Auto takes `custom.query` if it is set, else the first exporter found.
+                    type: string
+                    enum:
+                    - Auto
+                    - Istio
+                    - Linkerd
+                    - Beyla
+                    - Retina
+                    - Caretta
+                    - NetObserv
+                    - Coroot
+                    - Custom
+                    default: Auto
+                  custom:
+                    description: Your own query.
+                    type: object
+                    properties:
+                      query:
+                        description: PromQL that gives bytes per second. `$window` becomes the span, `$match` the
+                          `matchLabels`.
+                        type: string
+                        maxLength: 8000
+                      source:
+                        description: The labels that name the client.
+                        type: object
+                        properties:
+                          name:
+                            description: The label that holds the name of a workload, pod or Service.
+                            type: string
+                            pattern: ^([a-zA-Z_][a-zA-Z0-9_]*)?$
+                          namespace:
+                            description: The label that holds its namespace.
+                            type: string
+                            pattern: ^([a-zA-Z_][a-zA-Z0-9_]*)?$
+                          kind:
+                            description: The label that holds its kind, if there is one.
+                            type: string
+                            pattern: ^([a-zA-Z_][a-zA-Z0-9_]*)?$
+                          ip:
+                            description: 'In place of `name`: the label that holds its IP address.'
+                            type: string
+                            pattern: ^([a-zA-Z_][a-zA-Z0-9_]*)?$
+                      destination:
+                        description: The labels that name the server.
+                        type: object
+                        properties:
+                          name:
+                            description: The label that holds the name of a workload, pod or Service.
+                            type: string
+                            pattern: ^([a-zA-Z_][a-zA-Z0-9_]*)?$
+                          namespace:
+                            description: The label that holds its namespace.
+                            type: string
+                            pattern: ^([a-zA-Z_][a-zA-Z0-9_]*)?$
+                          kind:
+                            description: The label that holds its kind, if there is one.
+                            type: string
+                            pattern: ^([a-zA-Z_][a-zA-Z0-9_]*)?$
+                          ip:
+                            description: 'In place of `name`: the label that holds its IP address.'
+                            type: string
+                            pattern: ^([a-zA-Z_][a-zA-Z0-9_]*)?$
+                      sourceIsClient:
+                        description: False if the source is whoever sent the packet.
+                        type: boolean
+                  routing:
+                    description: How clients choose replicas. Auto reads it from each Service.
+                    type: string
+                    enum:
+                    - Auto
+                    - Even
+                    - PreferSameZone
+                    - PreferClose
+                    - PreferSameNode
+                    - Balanced
+                    default: Auto
+                  window:
+                    description: 'What each of the operator''s readings averages over: four scrape intervals or
+                      more.'
+                    pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                    minimum: 0
+                    maximum: 0
+                    x-kubernetes-int-or-string: true
+                    default: 5m
+                  smoothing:
+                    description: The weight of the past in the operator's average of readings.
+                    type: number
+                    minimum: 0
+                    maximum: 1
+                    exclusiveMaximum: true
+                    default: 0.7
+                default: {}
+              algorithm:
+                description: How steps are chosen.
+                type: object
+                properties:
+                  strategy:
+                    description: Classic is the paper's algorithm alone.
+                    type: string
+                    enum:
+                    - Full
+                    - Classic
+                    default: Full
+                  inertia:
+                    description: A step must take this many times more cost off some flows than it adds to others.
+                    type: number
+                    minimum: 1
+                    maximum: 1000
+                    default: 1.1
+                  minGainPerEviction:
+                    description: 'In cost units: 10000 is about 1 kB/s kept inside a zone, or 10 kB/s kept on a
+                      node.'
+                    type: number
+                    minimum: 0
+                    default: 10000
+                default: {}
+              limits:
+                description: How much may move, and to where.
+                type: object
+                properties:
+                  maxEvictionsPerHour:
+                    description: In any sliding hour.
+                    type: integer
+                    minimum: 0
+                    maximum: 10000
+                    default: 20
+                  maxPodsPerStep:
+                    description: The most pods that one step, and so one DRAMigration, moves.
+                    type: integer
+                    minimum: 1
+                    maximum: 64
+                    default: 10
+                  maxConcurrentSteps:
+                    description: Steps run together only if they share no workload, flow or node.
+                    type: integer
+                    minimum: 1
+                    maximum: 50
+                    default: 2
+                  maxNodeUtilizationPercent:
+                    description: Of allocatable CPU and memory, by requests and by measured use. A node above it
+                      may not grow.
+                    type: number
+                    maximum: 100
+                    minimum: 0
+                    exclusiveMinimum: true
+                    default: 90
+                  maxZoneSharePercent:
+                    description: 'The most of a workload''s replicas in one zone: rounded down, at least one. One
+                      above it may move, but not get worse.'
+                    type: number
+                    maximum: 100
+                    minimum: 0
+                    exclusiveMinimum: true
+                    default: 50
+                  maxNodeSharePercent:
+                    description: The same for one node.
+                    type: number
+                    maximum: 100
+                    minimum: 0
+                    exclusiveMinimum: true
+                    default: 25
+                  cooldown:
+                    description: A workload's rest between steps.
+                    pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                    minimum: 0
+                    maximum: 0
+                    x-kubernetes-int-or-string: true
+                    default: 30m
+                  minPodAge:
+                    description: Younger pods stay.
+                    pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                    minimum: 0
+                    maximum: 0
+                    x-kubernetes-int-or-string: true
+                    default: 10m
+                  minNodeAge:
+                    description: Younger nodes are sent no pod.
+                    pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                    minimum: 0
+                    maximum: 0
+                    x-kubernetes-int-or-string: true
+                    default: 10m
+                  singleReplica:
+                    description: How a lone replica moves. Evict accepts an outage.
+                    type: string
+                    enum:
+                    - Surge
+                    - Skip
+                    - Evict
+                    default: Surge
+                  backoff:
+                    description: A workload's rest after a failed move. It doubles each time; the fourth failure
+                      is the last.
+                    pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                    minimum: 0
+                    maximum: 0
+                    x-kubernetes-int-or-string: true
+                    default: 1h
+                  maxConsecutiveFailures:
+                    description: So many failed steps in a row stop the policy.
+                    type: integer
+                    minimum: 1
+                    maximum: 1000
+                    default: 3
+                default: {}
+              timeouts:
+                description: The deadlines of a move.
+                type: object
+                properties:
+                  gate:
+                    description: The longest that a pod is held at our gate, and that a replacement is waited for.
+                    pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                    minimum: 0
+                    maximum: 0
+                    x-kubernetes-int-or-string: true
+                    default: 2m
+                  ready:
+                    description: How long a released pod may take to become available.
+                    pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                    minimum: 0
+                    maximum: 0
+                    x-kubernetes-int-or-string: true
+                    default: 10m
+                  drain:
+                    description: How long a surge keeps the old pod after the new one is available, for load balancers
+                      to follow.
+                    pattern: ^\+?(0|(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h|d|w|y))+)$
+                    minimum: 0
+                    maximum: 0
+                    x-kubernetes-int-or-string: true
+                    default: 30s
+                default: {}
+              allow:
+                description: Exceptions to the safety rules.
+                type: object
+                properties:
+                  volumes:
+                    description: Names of further emptyDir or hostPath volumes that hold nothing of value.
+                    type: array
+                    items:
+                      type: string
+                  worseSoftSpread:
+                    description: Ignore ScheduleAnyway spread, preferred anti-affinity and preferred node affinity.
+                    type: boolean
+                    default: false
+                  loadBalancerBackends:
+                    description: Move pods behind a LoadBalancer Service.
+                    type: boolean
+                    default: false
+                  unsizedPods:
+                    description: Move pods that have no requests and no measured use.
+                    type: boolean
+                    default: false
+                default: {}
+            default: {}
+          status:
+            type: object
+            properties:
+              observedGeneration:
+                type: integer
+              conditions:
+                type: array
+                items:
+                  type: object
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - message
+                  - lastTransitionTime
+                  properties:
+                    type:
+                      description: Ready, TrafficAvailable, WebhookReachable, Enforcing or Overlapping.
+                      type: string
+                    status:
+                      type: string
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                    reason:
+                      type: string
+                    message:
+                      type: string
+                    lastTransitionTime:
+                      type: string
+                      format: date-time
+                    observedGeneration:
+                      type: integer
+              state:
+                description: The reason of the condition that matters most at present.
+                type: string
+              source:
+                description: The exporter that is read.
+                type: string
+              lastReading:
+                description: When the traffic was last read and trusted.
+                type: string
+                format: date-time
+              recommendation:
+                description: The last plan.
+                type: object
+                required:
+                - summary
+                - saving
+                - cost
+                - gain
+                - moneyPerMonth
+                - evictions
+                - levels
+                - steps
+                - staying
+                - advice
+                - warnings
+                properties:
+                  summary:
+                    type: string
+                  crossZone:
+                    description: The share of the traffic that crosses zones, now and after the plan.
+                    type: string
+                  saving:
+                    description: For the printer column.
+                    type: string
+                  cost:
+                    type: number
+                  gain:
+                    type: number
+                  moneyPerMonth:
+                    type: number
+                  evictions:
+                    type: integer
+                  levels:
+                    type: array
+                    items:
+                      type: object
+                      required:
+                      - name
+                      - bytesPerSecond
+                      - plannedBytesPerSecond
+                      properties:
+                        name:
+                          type: string
+                        bytesPerSecond:
+                          description: What crosses this level now.
+                          type: number
+                        plannedBytesPerSecond:
+                          description: What would cross it after the plan.
+                          type: number
+                  steps:
+                    description: The first ten.
+                    type: array
+                    items:
+                      type: object
+                      required:
+                      - gain
+                      - moneyPerMonth
+                      - moves
+                      properties:
+                        gain:
+                          type: number
+                        moneyPerMonth:
+                          type: number
+                        moves:
+                          type: array
+                          items:
+                            type: object
+                            required:
+                            - pod
+                            - from
+                            - to
+                            properties:
+                              pod:
+                                type: string
+                              from:
+                                type: string
+                              to:
+                                type: string
+                  staying:
+                    type: array
+                    items:
+                      type: object
+                      required:
+                      - reason
+                      - temporary
+                      - message
+                      - pods
+                      - bytesPerSecond
+                      - examples
+                      properties:
+                        reason:
+                          type: string
+                        temporary:
+                          type: boolean
+                        message:
+                          type: string
+                        pods:
+                          type: integer
+                        bytesPerSecond:
+                          description: Their traffic that leaves its node.
+                          type: number
+                        examples:
+                          type: array
+                          items:
+                            type: string
+                  advice:
+                    type: array
+                    items:
+                      type: object
+                      required:
+                      - service
+                      - moneyPerMonth
+                      properties:
+                        service:
+                          description: 'Set trafficDistribution: PreferSameZone on it.'
+                          type: string
+                        moneyPerMonth:
+                          type: number
+                  warnings:
+                    type: array
+                    items:
+                      type: string
+              budget:
+                description: Evictions in the last hour, of those allowed.
+                type: string
+              evictionsMade:
+                description: Since the policy was created.
+                type: integer
+              moneyPerMonthSaved:
+                description: What the steps that succeeded were worth when they ran. Rollouts wear it away.
+                type: number

@@ -1,0 +1,6 @@
+# Start here. It finds Prometheus and the exporter, reports what moving would save, and touches no pod.
+apiVersion: podgravity.dev/v1alpha1
+kind: DRAPolicy
+metadata:
+  name: default
+spec: {}

@@ -1,0 +1,75 @@
+{{- $acts := not .Values.readOnly }}
+{{- $selfSigned := and $acts (not .Values.webhook.certManager.enabled) }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: podgravity
+  {{- include "podgravity.metadata" . | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: podgravity
+  labels: {{- include "podgravity.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [""], resources: [nodes, namespaces, pods, services, persistentvolumeclaims, persistentvolumes], verbs: [list]}
+  - {apiGroups: [apps], resources: [deployments, replicasets, statefulsets], verbs: [list]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list]}
+  - {apiGroups: [storage.k8s.io], resources: [csinodes], verbs: [list]}
+  - {apiGroups: [""], resources: [events], verbs: [create]}
+  - {apiGroups: [podgravity.dev], resources: [drapolicies, dramigrations], verbs: [list, watch]}
+  - {apiGroups: [podgravity.dev], resources: [drapolicies/status], verbs: [update]}
+  {{- if $acts }}
+  - {apiGroups: [""], resources: [nodes, namespaces], verbs: [get]}
+  - {apiGroups: [apps], resources: [deployments, replicasets, statefulsets], verbs: [get]}
+  - {apiGroups: [storage.k8s.io], resources: [csinodes], verbs: [get]}
+  # The ValidatingAdmissionPolicy confines these two patches to our own fields.
+  - {apiGroups: [""], resources: [pods], verbs: [get, watch, patch]}
+  - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
+  - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
+  - {apiGroups: [podgravity.dev], resources: [drapolicies], verbs: [patch]}  # for the finalizer
+  - {apiGroups: [podgravity.dev], resources: [dramigrations], verbs: [create, patch, delete]}
+  - {apiGroups: [podgravity.dev], resources: [dramigrations/status], verbs: [update, patch]}
+  {{- end }}
+  {{- if $selfSigned }}
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations]
+    resourceNames: [podgravity]
+    verbs: [get, patch]
+  {{- end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: podgravity
+  labels: {{- include "podgravity.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: podgravity}
+subjects: [{kind: ServiceAccount, name: podgravity, namespace: {{ quote .Release.Namespace }}}]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: podgravity
+  {{- include "podgravity.metadata" . | nindent 2 }}
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [podgravity], verbs: [get, update]}
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, update]}
+  {{- with .Values.prometheus.secretNames }}
+  - {apiGroups: [""], resources: [secrets], resourceNames: {{ toJson . }}, verbs: [get]}
+  {{- end }}
+  {{- if $selfSigned }}
+  - {apiGroups: [""], resources: [secrets], resourceNames: [podgravity-tls], verbs: [get, update]}
+  {{- end }}
+  {{- if $acts }}
+  # The uninstall hook stops the operator before it releases.
+  - {apiGroups: [apps], resources: [deployments/scale], resourceNames: [podgravity], verbs: [patch]}
+  {{- end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: podgravity
+  {{- include "podgravity.metadata" . | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: podgravity}
+subjects: [{kind: ServiceAccount, name: podgravity, namespace: {{ quote .Release.Namespace }}}]

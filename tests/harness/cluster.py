@@ -1,0 +1,117 @@
+"""A whole test cluster, with podgravity installed by Helm."""
+
+import json
+import os
+import subprocess
+import sys
+
+from podgravity.demo import manifests
+from tests.harness import admission, containers, exporters, resource_metrics, servers
+from tests.harness.control_plane import ControlPlane
+from tests.harness.kube import make
+from tests.harness.kubelet import Kubelet, is_ready
+from tests.harness.prometheus import Prometheus
+
+CHART = servers.ROOT / "helm" / "podgravity"
+NAMESPACE = "podgravity"
+SYSTEM_NODE = "system"
+VALUES = {
+    "leaseSeconds": 4,
+    "nodeSelector": {"kubernetes.io/hostname": SYSTEM_NODE},
+    "tolerations": [{"key": "system", "operator": "Exists"}],
+}
+
+
+class Cluster:
+    def __init__(self, folder, stack):
+        self.folder, self._stack = folder, stack
+        self.plane = ControlPlane(folder, stack)
+        self.kube, self.kubelet = self.plane.kube, Kubelet(self.plane, stack)
+        self.admission = stack.enter_context(admission.Admission(self.plane))
+        self.admission.install()
+        self.exporter = stack.enter_context(exporters.Exporter(lambda: ()))
+        self.forwarder = None
+        # podgravity's own pods get a node to themselves, so that they take none of a test's room.
+        system = manifests.node(SYSTEM_NODE, zone="zone-a", rack="system", cpu="16", memory="64Gi")
+        self.kube.create(system | {"spec": {"taints": [{"key": "system", "effect": "NoSchedule"}]}})
+        self.kube.create(make("Namespace", "monitoring"))
+        service = self.kube.create(make("Service", "prometheus", "monitoring", spec={"ports": [{"port": 9090}]}))
+        address = (service["spec"]["clusterIP"], 9090)
+        self.prometheus = Prometheus(folder / "prometheus", stack, [(self.exporter.url, {})], address=address)
+        restricted = {"pod-security.kubernetes.io/enforce": "restricted"}
+        self.kube.create(make("Namespace", NAMESPACE, metadata={"labels": restricted}))
+
+    def helm(self, *arguments, values=None, check=True):
+        (self.folder / "values.json").write_text(json.dumps(VALUES | (values or {})))
+        given = [] if arguments[0] == "uninstall" else [CHART, "--values", self.folder / "values.json"]
+        homes = {f"HELM_{name}_HOME": str(self.folder / "helm") for name in ("CACHE", "CONFIG", "DATA")}
+        command = [servers.binary("helm"), *arguments, "podgravity", *given, "--namespace", NAMESPACE]
+        done = subprocess.run(
+            command,
+            env=os.environ | homes | {"KUBECONFIG": str(self.plane.kubeconfig)},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0 or not check, done.stderr
+        return done
+
+    def install(self, **values):
+        output = self.helm("upgrade", "--install", "--wait", values=values).stdout
+        if self.forwarder:
+            self.forwarder.close()
+        address = (self.kube.get("Service", "podgravity", NAMESPACE)["spec"]["clusterIP"], 9443)
+        self.forwarder = containers.Forwarder(
+            address,
+            lambda: [
+                (one.address, one.ports["webhook"]) for one in self.operators() if one.ready and "webhook" in one.ports
+            ],
+        )
+        self._stack.callback(self.forwarder.close)
+        self.await_operators(values.get("replicas", 2))
+        return output
+
+    def serve_resource_metrics(self):
+        if self.kube.get("Service", "metrics", "monitoring") is None:
+            self._stack.enter_context(resource_metrics.serve(self.plane, self.kubelet))
+
+    def operators(self):
+        return [one for one in list(self.kubelet.containers.values()) if one.ports]
+
+    def await_operators(self, count=2):
+        servers.wait_for(lambda: [one.probe() for one in self.operators()] == [True] * count, "the operator's pods")
+
+    def leader(self):
+        def find():
+            return next(
+                (one for one in self.operators() if one.process.running and identity in one.process.log.read_text()),
+                None,
+            )
+
+        def holder():
+            lease = self.kube.get("Lease", "podgravity", NAMESPACE)
+            return lease and lease["spec"].get("holderIdentity")
+
+        identity = servers.wait_for(holder, "a leader")
+        return servers.wait_for(find, "the leader's process")
+
+    def podgravity(self, *arguments):
+        """The CLI, as the cluster's administrator."""
+        environment = os.environ | {"KUBECONFIG": str(self.plane.kubeconfig), "COLUMNS": "80"}
+        return subprocess.run(
+            [sys.executable, "-m", "podgravity", *map(str, arguments)],
+            env=environment,
+            capture_output=True,
+            text=True,
+        )
+
+    def peers(self, namespace):
+        return [
+            exporters.Peer(
+                namespace, pod["metadata"]["labels"]["app"], pod["metadata"]["name"], pod["spec"]["nodeName"]
+            )
+            for pod in self.kube.items("Pod", namespace)
+            if is_ready(pod)
+        ]
+
+    def logs(self):
+        return "\n".join(f"== {one.name}\n{one.process.log.read_text()[-6000:]}" for one in self.operators())

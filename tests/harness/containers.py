@@ -1,0 +1,129 @@
+"""Runs a pod of podgravity's image as a local process, and forwards its Service's address to it."""
+
+import base64
+import contextlib
+import itertools
+import os
+import random
+import select
+import signal
+import socket
+import socketserver
+import sys
+import threading
+import time
+
+import urllib3
+
+from tests.harness import servers
+
+_numbers = itertools.count(1)
+_http = urllib3.PoolManager(retries=False, timeout=2)
+
+
+def is_ours(pod):
+    return pod["spec"]["containers"][0]["image"].startswith("podgravity:") and "args" in pod["spec"]["containers"][0]
+
+
+class Container:
+    """It gets the pod's arguments, environment, mounted Secrets and service account."""
+
+    def __init__(self, plane, pod):
+        self.name, self._spec = pod["metadata"]["name"], pod["spec"]["containers"][0]
+        number, namespace = next(_numbers), pod["metadata"]["namespace"]
+        self.address = f"{plane.subnet}.{200 + number // 250}.{1 + number % 250}"
+        self.ports = {port["name"]: port["containerPort"] for port in self._spec.get("ports", ())}
+        self.ready, self.restart_count, self._probed, self._stop_at = False, 0, 0, None
+        token = plane.token_of(namespace, pod["spec"]["serviceAccountName"])
+        (scratch := plane.folder / self.name).mkdir()
+        environment = os.environ | {
+            "KUBECONFIG": str(plane.write_kubeconfig(self.name, token)),
+            "KUBERNETES_SERVICE_HOST": "127.0.0.1",
+            "TMPDIR": str(scratch),
+        }
+        for variable in self._spec.get("env", ()):
+            environment[variable["name"]] = (
+                variable.get("value")
+                or pod["metadata"][variable["valueFrom"]["fieldRef"]["fieldPath"].removeprefix("metadata.")]
+            )
+        arguments = self._with_mounts(plane, pod, scratch) + [f"--address={self.address}"] * bool(self.ports)
+        self.process = servers.Process(
+            plane.folder / f"{self.name}.log", sys.executable, "-m", "podgravity", *arguments, env=environment
+        )
+
+    def _with_mounts(self, plane, pod, scratch):
+        arguments = self._spec["args"]
+        secrets = {v["name"]: v["secret"]["secretName"] for v in pod["spec"].get("volumes", ()) if "secret" in v}
+        for mount in (one for one in self._spec.get("volumeMounts", ()) if one["name"] in secrets):
+            (folder := scratch / mount["name"]).mkdir()
+            for key, value in plane.kube.get("Secret", secrets[mount["name"]], pod["metadata"]["namespace"])[
+                "data"
+            ].items():
+                (folder / key).write_bytes(base64.b64decode(value))
+            arguments = [argument.replace(mount["mountPath"], str(folder)) for argument in arguments]
+        return arguments
+
+    def fetch(self, path, port="metrics"):
+        return _http.request("GET", f"http://{self.address}:{self.ports[port]}{path}")
+
+    def probe(self):
+        asked = self._spec.get("readinessProbe", {}).get("httpGet")
+        if asked and time.monotonic() > self._probed + (2 if self.ready else 0.2):
+            self._probed = time.monotonic()
+            try:
+                self.ready = self.fetch(asked["path"], asked["port"]).status == 200
+            except urllib3.exceptions.HTTPError:
+                self.ready = False
+        self.ready = self.ready and self.process.running
+        return self.ready
+
+    def freeze(self):
+        self.ready, self._probed = False, time.monotonic() + 1
+        self.process.popen.send_signal(signal.SIGSTOP)
+
+    def restart(self):
+        self.ready, self.restart_count = False, self.restart_count + 1
+        self.process.start()
+
+    def stop(self):
+        """Returns whether it has stopped."""
+        self.ready = False
+        if self._stop_at is None:
+            self._stop_at = time.monotonic() + self._spec.get("lifecycle", {}).get("preStop", {}).get("sleep", {}).get(
+                "seconds", 0
+            )
+        if time.monotonic() > self._stop_at:
+            self.process.popen.terminate()
+            self._stop_at = float("inf")
+        return not self.process.running
+
+
+class Forwarder(socketserver.ThreadingTCPServer):
+    """kube-proxy's job for one Service port. `backends` returns the addresses that are ready."""
+
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = 128
+
+    def __init__(self, address, backends):
+        super().__init__(address, None)
+        self.backends, self.blocked = backends, False
+        threading.Thread(target=self.serve_forever, kwargs={"poll_interval": 0.05}, daemon=True).start()
+
+    def finish_request(self, client, _):
+        choices = self.backends()
+        if choices and not self.blocked:
+            with contextlib.suppress(OSError), socket.create_connection(random.choice(choices)) as server:
+                self._relay({client: server, server: client})
+
+    def _relay(self, peers):
+        for one in peers:
+            one.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        while True:
+            for one in select.select(list(peers), [], [])[0]:
+                if self.blocked or not (data := one.recv(65536)):
+                    return
+                peers[one].sendall(data)
+
+    def close(self):
+        self.shutdown()
+        self.server_close()

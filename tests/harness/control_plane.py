@@ -1,0 +1,137 @@
+"""etcd, the API server, the scheduler and the controller manager, as local processes."""
+
+import json
+import random
+import secrets
+
+from tests.harness import pki, servers
+from tests.harness.kube import Kube, KubeError
+
+_AUDIT_POLICY = {
+    "apiVersion": "audit.k8s.io/v1",
+    "kind": "Policy",
+    "omitStages": ["RequestReceived"],
+    "rules": [{"level": "Metadata", "resources": [{"group": "", "resources": ["pods/eviction"]}]}],
+}
+
+
+class ControlPlane:
+    def __init__(self, folder, stack, *, controllers=True):
+        self.folder, self._stack = folder, stack
+        self.authority = pki.Authority(folder / "pki")
+        self.server, token = f"https://127.0.0.1:{servers.free_port()}", secrets.token_hex()
+        self.kube = Kube(self.server, token, self.authority.file)
+        self.kubeconfig = self.write_kubeconfig("admin", token)
+        # Every ClusterIP is a loopback address that a local process can listen on. Clusters pick apart.
+        self.subnet = f"127.{random.SystemRandom().randrange(20, 250)}"
+        self.api_server = self._start_api_server(self._start_etcd(), token)
+        self.api_server.wait_until(self.is_ready)
+        common = (
+            f"--kubeconfig={self.kubeconfig}",
+            "--leader-elect=false",
+            "--secure-port=0",
+            "--kube-api-qps=1000",
+            "--kube-api-burst=1000",
+        )
+        self._run("kube-scheduler", *common)
+        if controllers:
+            # No kubelet sends heartbeats, so the node lifecycle controller would evict everything.
+            chosen = "--controllers=*,-node-lifecycle-controller"
+            self._run(
+                "kube-controller-manager",
+                *common,
+                chosen,
+                f"--root-ca-file={self.authority.file}",
+                "--horizontal-pod-autoscaler-sync-period=1s",
+                "--horizontal-pod-autoscaler-cpu-initialization-period=0s",
+                f"--flex-volume-plugin-dir={folder / 'volume-plugins'}",
+            )
+
+    def _run(self, name, *arguments):
+        process = servers.Process(self.folder / f"{name}.log", servers.binary(name), *arguments)
+        self._stack.callback(process.kill)
+        return process
+
+    def _start_etcd(self):
+        client, peer = (f"http://127.0.0.1:{servers.free_port()}" for _ in range(2))
+        self._run(
+            "etcd",
+            *(f"--data-dir={self.folder / 'etcd'}", "--unsafe-no-fsync", f"--initial-cluster=default={peer}"),
+            *(f"--listen-client-urls={client}", f"--advertise-client-urls={client}"),
+            *(f"--listen-peer-urls={peer}", f"--initial-advertise-peer-urls={peer}"),
+        )
+        return client
+
+    def _start_api_server(self, etcd, token):
+        certificate, key = self.authority.issue("apiserver")
+        (self.folder / "tokens.csv").write_text(f"{token},admin,admin,system:masters\n")
+        (self.folder / "audit.json").write_text(json.dumps(_AUDIT_POLICY))
+        return self._run(
+            "kube-apiserver",
+            *("--bind-address=127.0.0.1", "--advertise-address=127.0.0.1", "--endpoint-reconciler-type=none"),
+            *(
+                f"--secure-port={self.server.rpartition(':')[2]}",
+                f"--etcd-servers={etcd}",
+                "--permit-address-sharing",
+            ),
+            *(f"--tls-cert-file={certificate}", f"--tls-private-key-file={key}"),
+            *("--authorization-mode=RBAC", f"--token-auth-file={self.folder / 'tokens.csv'}"),
+            *(f"--service-account-key-file={key}", f"--service-account-signing-key-file={key}"),
+            *(f"--service-account-issuer={self.server}", f"--service-cluster-ip-range={self.subnet}.0.0/17"),
+            "--disable-admission-plugins=ServiceAccount,TaintNodesByCondition",
+            *(
+                f"--audit-policy-file={self.folder / 'audit.json'}",
+                f"--audit-log-path={self.folder / 'audit.log'}",
+            ),
+        )
+
+    def is_ready(self):
+        try:
+            return bool(self.kube.call("GET", "/readyz"))
+        except KubeError:
+            return False
+
+    def restart_api_server(self):
+        self.api_server.kill()
+        self.api_server.start()
+        self.api_server.wait_until(self.is_ready)
+
+    def write_kubeconfig(self, name, token):
+        config = {
+            "apiVersion": "v1",
+            "kind": "Config",
+            "clusters": [
+                {
+                    "name": "test",
+                    "cluster": {"server": self.server, "certificate-authority": str(self.authority.file)},
+                }
+            ],
+            "users": [{"name": "test", "user": {"token": token}}],
+            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],
+            "current-context": "test",
+        }
+        file = self.folder / f"{name}.kubeconfig"
+        file.write_text(json.dumps(config))
+        file.chmod(0o600)
+        return file
+
+    def token_of(self, namespace, account):
+        request = {
+            "apiVersion": "authentication.k8s.io/v1",
+            "kind": "TokenRequest",
+            "spec": {"expirationSeconds": 86400},
+        }
+        return self.kube.call("POST", f"/api/v1/namespaces/{namespace}/serviceaccounts/{account}/token", request)[
+            "status"
+        ]["token"]
+
+    def evictions(self, namespace):
+        """The pods whose eviction the API server granted, by its own audit log."""
+        lines = (self.folder / "audit.log").read_text().splitlines(keepends=True)
+        return [
+            entry["objectRef"]["name"]
+            for entry in (json.loads(line) for line in lines if line.endswith("\n"))
+            if entry["objectRef"]["namespace"] == namespace
+            and entry["responseStatus"]["code"] < 300
+            and "dryRun" not in entry["requestURI"]
+        ]

@@ -1,0 +1,259 @@
+"""The world interferes with a move."""
+
+import pytest
+
+from tests.harness import admission
+from tests.harness.admission import enters
+from tests.harness.cluster import NAMESPACE
+from tests.harness.kube import make
+from tests.harness.scene import PINNED
+from tests.harness.servers import wait_for
+from tests.live import situations
+from tests.live.situations import FLOWS
+
+ONCE = {"limits": {"cooldown": "1h"}}
+BRIEF = {"timeouts": {"gate": "6s", "ready": "4s"}}
+
+
+def outcome(scene, *changes):
+    scene.enforce(FLOWS, ONCE, *changes)
+    status = scene.await_outcome()
+    return status["phase"], status.get("reason")
+
+
+def staying(scene):
+    scene.await_cycles(2)
+    return {one["reason"] for one in scene.status()["recommendation"]["staying"]}
+
+
+def test_a_budget_that_refuses_at_the_last_moment(scene):
+    situations.plain(scene)
+    scene.cluster.admission.once(enters("Starting"), lambda: scene.budget("web", minAvailable=2))
+    assert outcome(scene) == ("Withdrawn", "Refused")
+    scene.assert_unharmed()
+    assert (scene.evictions(), scene.status()["budget"]) == ([], "0/1000")
+
+
+def test_a_lone_replica_surges_under_min_available_1(scene):
+    situations.surge(scene)
+    scene.budget("web", minAvailable=1)
+    assert outcome(scene) == ("Succeeded", None)
+    scene.assert_unharmed()
+
+
+def test_a_budget_of_zero_that_appears_in_mid_surge_is_honoured(scene):
+    situations.surge(scene)
+    scene.cluster.admission.once(enters("Gated"), lambda: scene.budget("web", maxUnavailable=0))
+    assert outcome(scene) == ("Withdrawn", "Protected")
+    scene.assert_unharmed()
+    assert scene.evictions() == []
+
+
+def test_a_quota_that_blocks_the_surge(scene):
+    situations.surge(scene)
+    scene.kube.create(make("ResourceQuota", "pods", scene.name, spec={"hard": {"pods": "2"}}))
+    wait_for(lambda: scene.kube.get("ResourceQuota", "pods", scene.name)["status"].get("used"), "the quota's status")
+    old = scene.pods("web")[0]["metadata"]
+    assert outcome(scene, BRIEF) == ("Failed", "NoReplacement")
+    scene.assert_unharmed()
+    new = scene.pods("web")[0]["metadata"]
+    assert [new[key] for key in ("uid", "labels", "ownerReferences")] == [
+        old[key] for key in ("uid", "labels", "ownerReferences")
+    ]
+    assert "BackingOff" in staying(scene)
+
+
+def cordon(scene):
+    scene.kube.patch("Node", "b1", "", {"spec": {"unschedulable": True}})
+
+
+def fill(scene):
+    scene.deploy("bystander", ["b1"], cpu="3", wait=False)
+    wait_for(lambda: scene.where("bystander"), "the bystander")
+
+
+@pytest.mark.parametrize("interfere", [cordon, fill])
+@pytest.mark.parametrize(("situation", "phase"), [(situations.plain, "Failed"), (situations.surge, "Withdrawn")])
+def test_the_target_is_lost_in_mid_move(scene, interfere, situation, phase):
+    situation(scene)
+    before = scene.where("web")
+    scene.cluster.admission.once(enters("Starting"), lambda: interfere(scene))
+    assert outcome(scene) == (phase, "TargetLost")
+    scene.assert_unharmed()
+    assert scene.where("web") == before
+
+
+def test_a_pod_of_high_priority_preempts_no_bystander(scene):
+    scene.kube.create(
+        {"apiVersion": "scheduling.k8s.io/v1", "kind": "PriorityClass", "metadata": {"name": "high"}, "value": 1000}
+    )
+    situations.surge(scene, {"spec": {"template": {"spec": {"priorityClassName": "high"}}}})
+    scene.cluster.admission.once(enters("Starting"), lambda: fill(scene))
+    assert outcome(scene) == ("Withdrawn", "TargetLost")
+    scene.assert_unharmed()
+    assert scene.where("bystander") == ["b1"]
+
+
+@pytest.mark.parametrize(("situation", "evictions"), [(situations.plain, 1), (situations.surge, 0)])
+def test_a_replacement_that_never_gets_ready(scene, situation, evictions):
+    situation(scene)
+    scene.cluster.kubelet.start_delay["web"] = float("inf")
+    assert outcome(scene, BRIEF) == ("Failed", "NotReady")
+    assert "BackingOff" in staying(scene)
+    scene.cluster.kubelet.reset()
+    scene.assert_unharmed()
+    assert len(scene.evictions()) == evictions
+
+
+@pytest.mark.parametrize("situation", [situations.plain, situations.surge])
+@pytest.mark.parametrize("phase", ["Starting", "Gated"])
+@pytest.mark.parametrize(
+    "change",
+    [{"replicas": 4}, {"template": {"metadata": {"annotations": {"version": "2"}}}}],
+    ids=["scale-up", "rollout"],
+)
+def test_the_workload_changes_in_mid_move(scene, situation, phase, change):
+    situation(scene)
+    scene.cluster.kubelet.start_delay["web"] = 1
+    scene.cluster.admission.once(
+        enters(phase), lambda: scene.kube.patch("Deployment", "web", scene.name, {"spec": change})
+    )
+    outcome(scene)
+    wait_for(
+        lambda: len({pod["metadata"]["labels"].get("pod-template-hash") for pod in scene.pods("web")}) == 1,
+        "one version",
+    )
+    scene.assert_unharmed()
+    assert len(scene.evictions()) <= 1
+
+
+def test_an_autoscaler_that_reacts_to_the_extra_pod(scene):
+    """The real autoscaler, with the stand-in kubelet's metrics: a second pod shows up as a spike."""
+    situations.surge(scene)
+    scene.autoscale("web", 1, 3)
+    scene.cluster.kubelet.millicores = lambda pods: 2000 if len(pods) > 1 else 100
+    assert outcome(scene, {"timeouts": {"drain": "6s"}}) == ("Succeeded", None)
+    assert scene.kube.get("Deployment", "web", scene.name)["spec"]["replicas"] == 3
+    scene.assert_unharmed()
+    assert (len(scene.evictions()), "b1" in scene.where("web")) == (1, True)
+
+
+def test_one_budget_over_both_pods_keeps_an_exchange_from_being_planned(scene):
+    situations.exchange(scene)
+    scene.budget("web", "idle", maxUnavailable=1)
+    scene.enforce(FLOWS)
+    scene.await_rest()
+    assert scene.migrations() == []
+
+
+def test_one_budget_over_both_pods_that_appears_too_late_sends_the_first_back(scene):
+    situations.exchange(scene)
+    before = scene.placement()
+    scene.cluster.kubelet.start_delay = {"web": 2, "idle": 2}
+    scene.cluster.admission.once(enters("Starting"), lambda: scene.budget("web", "idle", maxUnavailable=1))
+    assert outcome(scene)[0] == "Failed"
+    scene.assert_unharmed()
+    assert {app: scene.where(app) for app in before} == {app: sorted(hosts) for app, hosts in before.items()}
+    assert len(scene.evictions()) == 1
+
+
+def test_an_eviction_that_another_webhook_would_deny_is_found_in_the_rehearsal(scene):
+    def protect(request):
+        if admission.is_eviction(request) and request["name"].startswith("idle"):
+            raise admission.DeniedError(403, "not this one")
+
+    situations.exchange(scene)
+    scene.cluster.admission.handlers.append(protect)
+    assert outcome(scene) == ("Withdrawn", "Unsafe")
+    assert scene.evictions() == []
+
+
+def test_a_webhook_that_cannot_be_reached(scene):
+    situations.plain(scene)
+    scene.cluster.forwarder.blocked = True
+    scene.enforce(FLOWS)
+    scene.await_state("WebhookUnreachable")
+    scene.await_cycles()
+    assert (scene.migrations(), scene.evictions()) == ([], [])
+    scene.cluster.forwarder.blocked = False
+    assert scene.await_outcome()["phase"] == "Succeeded"
+
+
+def test_a_webhook_that_throws_lets_pods_be_created(scene):
+    def errors():
+        pages = (one.fetch("/metrics").data.decode() for one in scene.cluster.operators())
+        return sum(
+            float(line.split()[1])
+            for page in pages
+            for line in page.splitlines()
+            if line.startswith("podgravity_webhook_errors_total")
+        )
+
+    scene.nodes("a1")
+    before, rules = errors(), scene.kube.get("ClusterRole", "podgravity")["rules"]
+    scene.kube.patch(
+        "ClusterRole", "podgravity", "", {"rules": [rule for rule in rules if "dramigrations" not in rule["resources"]]}
+    )
+    try:
+        scene.deploy("web", 3)
+    finally:
+        scene.kube.patch("ClusterRole", "podgravity", "", {"rules": rules})
+    assert errors() > before
+
+
+@pytest.mark.parametrize("situation", [situations.plain, situations.surge])
+def test_a_second_webhook_that_sends_the_pod_elsewhere_makes_us_back_off(scene, situation):
+    def redirect(request):
+        if admission.is_new_pod(request):
+            return [{"op": "add", "path": "/spec/nodeSelector", "value": {"kubernetes.io/hostname": "a2"}}]
+        return None
+
+    situation(scene)
+    scene.nodes("a2")
+    scene.cluster.admission.handlers.append(redirect)
+    scene.enforce(FLOWS)
+    assert scene.await_outcome()["phase"] == "Failed"
+    scene.await_cycles(4)
+    assert "BackingOff" in staying(scene)
+    scene.assert_unharmed()
+    assert len(scene.migrations()) == 1
+
+
+def test_failures_in_a_row_stop_the_policy_until_it_is_reset(scene):
+    scene.nodes("a1", "b1", cpu="8")
+    scene.deploy("db", ["b1"], PINNED)
+    apps = ("one", "two", "three")
+    for name in apps:
+        scene.deploy(name, ["a1"])
+    scene.cluster.kubelet.start_delay = dict.fromkeys(apps, float("inf"))
+    scene.enforce(
+        [(name, "db", 1e6) for name in apps], {"timeouts": {"ready": "1s"}, "limits": {"maxConsecutiveFailures": 2}}
+    )
+    scene.await_state("TooManyFailures")
+    scene.cluster.leader().process.kill()
+    scene.await_cycles(4)
+    assert (scene.status()["state"], len(scene.migrations())) == ("TooManyFailures", 2)
+    scene.cluster.kubelet.reset()
+    scene.kube.patch("DRAPolicy", scene.name, "", {"metadata": {"annotations": {"podgravity.dev/reset": "1"}}})
+    scene.await_outcome(5)
+    scene.assert_unharmed()
+    assert [scene.where(name) for name in apps] == [["b1"]] * 3
+
+
+def test_a_leader_that_lost_its_lease_does_not_evict(scene):
+    def usurp():
+        scene.kube.patch(
+            "Lease", "podgravity", NAMESPACE, {"spec": {"holderIdentity": "another", "leaseDurationSeconds": 3600}}
+        )
+
+    situations.plain(scene)
+    leader = scene.cluster.leader()
+    told = leader.process.log.read_text().count("No longer leading")
+    scene.cluster.admission.once(enters("Starting"), usurp)
+    scene.enforce(FLOWS)
+    try:
+        wait_for(lambda: leader.process.log.read_text().count("No longer leading") > told, "the leader to step down")
+        assert scene.evictions() == []
+    finally:
+        scene.kube.patch("Lease", "podgravity", NAMESPACE, {"spec": {"holderIdentity": None}})
+    assert scene.await_outcome()["phase"] == "Succeeded"

@@ -1,0 +1,36 @@
+from podgravity.model.plan import Move
+from podgravity.operator import dispatch
+from tests import builders
+from tests.builders import app, nodes
+
+HOSTS = ["a1", "a2", "a3", "b1", "b2", "b3"]
+APPS = [raw for name, host in zip("uvwxyz", HOSTS) for raw in app(name, [host])]
+
+
+def choose(flows, steps, *, evictions=10, raws=APPS, name=None):
+    found = builders.gathered(nodes(*HOSTS) + raws, [(a, b, 1e6) for a, b in flows])
+    snapshot = found.snapshot()
+    pods = [(builders.pod_of(snapshot, workload), target) for workload, target in steps]
+    queue = [dispatch.Queued((Move(name or pod.name, pod.node, target),), (pod.workload,)) for pod, target in pods]
+    choice = dispatch.choose("p", found.policy, found.catalog, snapshot, queue, dispatch.Allowance(5, evictions, []))
+    return [spec.moves[0].workload.name for spec in choice.start], len(choice.keep), choice.dropped
+
+
+def test_independent_steps_start_together_within_the_budget():
+    assert choose(["ux", "vy"], [("u", "b1"), ("v", "b2")]) == (["u", "v"], 0, [])
+    assert choose(["ux", "vy"], [("u", "b1"), ("v", "b2")], evictions=1) == (["u"], 1, [])
+
+
+def test_steps_that_share_a_flow_a_node_or_a_budget_take_turns():
+    assert choose(["ux", "vy", "uv"], [("x", "a1"), ("u", "b2")]) == (["x"], 1, [])
+    assert choose(["ux", "vx"], [("u", "b1"), ("v", "b1")]) == (["u"], 1, [])
+    shared = [*APPS, builders.budget("both", 1, ["u", "v"], maxUnavailable=1)]
+    assert choose(["ux", "vy"], [("u", "b1"), ("v", "b2")], raws=shared) == (["u"], 1, [])
+
+
+def test_a_step_that_no_longer_gains_is_dropped():
+    assert choose(["uv"], [("u", "b1")]) == ([], 0, ["it would not lower the cost"])
+
+
+def test_a_pod_that_an_earlier_step_replaced_is_found_by_its_workload_and_node():
+    assert choose(["ux"], [("u", "b1")], name="shop/u-gone")[0] == ["u"]

@@ -1,0 +1,278 @@
+"""The state machine, with a made-up world and clock."""
+
+from dataclasses import dataclass, field, replace
+
+import pytest
+
+from podgravity.cluster import marks, read_pod
+from podgravity.operator import machine, record, webhook
+from podgravity.operator.ledger import Charge, Ledger
+from podgravity.operator.record import Migration, Phase
+from podgravity.policy.spec import Limits
+
+
+def pod(name, **state):
+    raw = {"metadata": {"name": name, "namespace": "shop", "uid": name}, "spec": {"containers": []}}
+    made = read_pod.pod(raw)
+    return replace(
+        made,
+        meta=replace(
+            made.meta, created=1e12, annotations=state.pop("annotations", {}), deleting=state.pop("deleting", False)
+        ),
+        **state,
+    )
+
+
+def move(name, source, target, method="Evict", wave=0, kind="ReplicaSet"):
+    owner = record.Reference(kind=kind, name=name, uid=f"{name}-owner")
+    return record.MoveSpec(
+        pod=f"shop/{name}",
+        uid=name,
+        workload=owner,
+        owner=owner,
+        source=source,
+        target=target,
+        method=method,
+        wave=wave,
+    )
+
+
+@dataclass
+class Run:
+    moves: list
+    old: dict = field(default_factory=dict)
+    new: dict = field(default_factory=dict)
+    unsafe: str | None = None
+    full: tuple = ()
+    complete: bool = False
+    protected: str | None = None
+    now: float = 1000
+
+    def __post_init__(self):
+        self.old = {one.uid: pod(one.uid, node=one.source, ready=True) for one in self.moves}
+        spec = record.Spec(policy="p", gain=1, gate_seconds=60, ready_seconds=300, drain_seconds=10, moves=self.moves)
+        self.migration = Migration(
+            {"metadata": {"name": "m", "annotations": {record.SEEN: "true"}}}, spec, record.Status()
+        )
+
+    def old_pod(self, one):
+        return self.old.get(one.uid)
+
+    def stamped(self, index):
+        return self.new.get(index, [])
+
+    def is_complete_without(self, index):
+        return self.complete
+
+    def against_starting(self, wave, *, half_done):
+        return self.unsafe
+
+    def against_landing(self, pods):
+        return "no room" if set(pods.values()) & set(self.full) else None
+
+    def against_finishing(self, one):
+        return self.protected
+
+    def turn(self, after=0):
+        """The phases, and the actions as words."""
+        self.now += after
+        status, actions = machine.advance(self.migration, self, self.now)
+        self.migration = replace(self.migration, status=record.Status.model_validate(status.dump()))
+        return " ".join(one.phase for one in status.moves), [
+            f"{a.verb.name} {a.pod.meta.name} {a.node}".strip() for a in actions
+        ]
+
+    def begin(self, index=0):
+        """The pod is evicted or detached, and its replacement waits at the gate."""
+        one = self.moves[index]
+        change = {"annotations": {marks.DETACHED: "x"}} if one.method == "Surge" else {"deleting": True}
+        self.old[one.uid] = pod(one.uid, node=one.source, ready=True, **change)
+        self.new[index] = [pod(f"new-{one.uid}", gates=(marks.GATE,))]
+
+    def land(self, node, index=0, **state):
+        self.new[index] = [pod(f"new-{self.moves[index].uid}", node=node, **{"ready": True} | state)]
+
+
+def begun(*moves):
+    run = Run(list(moves))
+    run.turn()
+    for index in range(len(moves)):
+        run.begin(index)
+    return run
+
+
+PLAIN, SURGE = move("web", "a", "b"), move("web", "a", "b", "Surge")
+EXCHANGE = (PLAIN, move("api", "b", "a"))
+
+
+def test_a_plain_move():
+    run = Run([PLAIN])
+    assert run.turn() == run.turn() == ("Starting", ["EVICT web"])
+    run.begin()
+    assert run.turn() == ("Gated", ["RELEASE new-web b"])
+    run.land("b")
+    assert run.turn() == ("Finishing", [])
+    run.old.clear()
+    assert (run.turn(), run.migration.status.phase) == (("Landed", []), "Succeeded")
+
+
+def test_a_surge_evicts_only_after_the_replacement_has_served_for_the_drain():
+    run = begun(SURGE)
+    run.turn()
+    run.land("b", ready=False)
+    assert run.turn(100) == ("Released", [])
+    run.land("b")
+    assert [run.turn(), run.turn(9), run.turn(1)] == [("Draining", []), ("Draining", []), ("Draining", ["EVICT web"])]
+
+
+def test_the_gates_of_an_exchange_stay_until_both_old_pods_have_gone():
+    run = begun(*EXCHANGE)
+    del run.old["web"]
+    assert run.turn()[1] == ["NOMINATE new-web b", "NOMINATE new-api a"]
+    run.old.clear()
+    assert run.turn()[1][2:] == ["RELEASE new-web b", "RELEASE new-api a"]
+
+
+def test_half_an_exchange_is_sent_back():
+    run = Run(list(EXCHANGE))
+    run.turn()
+    run.begin(0)
+    run.migration = replace(run.migration, status=machine.refused(run.migration.status, 1, "429", run.now))
+    assert run.turn() == ("Gated Withdrawn", ["NOMINATE new-web a"])
+    del run.old["web"]
+    assert run.turn()[1] == ["RELEASE new-web a"]
+
+
+@pytest.mark.parametrize(("full", "action"), [(("b",), "RELEASE new-web a"), (("a", "b"), "RELEASE new-web")])
+def test_if_the_target_is_lost_the_old_node_is_tried_and_then_any(full, action):
+    run = begun(PLAIN)
+    run.full = full
+    run.old.clear()
+    assert run.turn()[1] == [action]
+
+
+def test_every_gate_has_a_deadline():
+    run = begun(*EXCHANGE)
+    run.full = ("a", "b")
+    run.turn()
+    assert run.turn(61)[1][2:] == ["RELEASE new-web", "RELEASE new-api"]
+
+
+def test_an_unschedulable_pod_loses_our_nomination():
+    run = begun(PLAIN)
+    run.turn()
+    run.land("", ready=False, unschedulable=True, nominated="b")
+    assert run.turn()[1] == ["NOMINATE new-web"]
+
+
+def test_one_move_holds_one_pod():
+    run = begun(PLAIN)
+    run.new[0].append(pod("extra", gates=(marks.GATE,)))
+    assert run.turn()[1] == ["FREE extra", "RELEASE new-web b"]
+
+
+UNDONE = {
+    "NoReplacement": (lambda run: run.new.clear(), 61, "Failed"),
+    "NotSteered": (lambda run: (run.new.clear(), setattr(run, "complete", True)), 0, "Failed"),
+    "TargetLost": (lambda run: setattr(run, "full", ("b",)), 0, "Withdrawn"),
+    "LandedElsewhere": (lambda run: run.land("c"), 0, "Failed"),
+    "NotReady": (lambda run: (run.land("b", ready=False), run.turn()), 301, "Failed"),
+    "ReplacementLost": (lambda run: (run.turn(), run.new.clear()), 0, "Failed"),
+    "Refused": (lambda run: (run.land("b"), run.turn()), 71, "Failed"),
+    "Protected": (lambda run: (run.land("b"), run.turn(), setattr(run, "protected", "a budget")), 10, "Withdrawn"),
+    "Aborted": (lambda run: setattr(run.migration.status, "abort", "suspended"), 0, "Withdrawn"),
+}
+
+
+@pytest.mark.parametrize("reason", UNDONE)
+def test_a_surge_that_goes_wrong_is_undone(reason):
+    happen, seconds, outcome = UNDONE[reason]
+    run = begun(SURGE)
+    happen(run)
+    assert run.turn(seconds) == ("Undoing", ["FREE web"])
+    run.old["web"] = pod("web", node="a", ready=True)
+    run.turn()
+    assert (run.migration.status.phase, run.migration.status.reason) == (outcome, reason)
+
+
+def test_nothing_starts_without_the_webhook_s_stamp_or_against_an_objection():
+    unproven, unsafe = Run([PLAIN]), Run([PLAIN], unsafe="a pod is unready")
+    unproven.migration.raw["metadata"]["annotations"] = {}
+    assert unproven.turn() == unsafe.turn() == ("Withdrawn", [])
+
+
+def test_a_later_wave_waits_for_the_first_and_is_withdrawn_if_that_misses():
+    run = Run([PLAIN, move("api", "c", "a", wave=1)])
+    assert run.turn() == ("Starting Pending", ["EVICT web"])
+    run.begin()
+    run.old.pop("web")
+    run.land("c")
+    assert [run.turn(), run.turn()] == [("Missed Pending", []), ("Missed Withdrawn", [])]
+    assert run.migration.status.reason == "LandedElsewhere"
+
+
+def created(name="web", kind="ReplicaSet", uid="web-owner", **spec):
+    return {
+        "metadata": {"name": name, "ownerReferences": [{"kind": kind, "uid": uid, "controller": True}]},
+        "spec": spec,
+    }
+
+
+def test_the_webhook_gates_only_the_awaited_pod_and_keeps_other_gates():
+    run = Run([move("web", "a", "b", kind="StatefulSet")])
+    run.turn()
+    gated = webhook.patch_for(
+        created(kind="StatefulSet", schedulingGates=[{"name": "theirs"}]), [run.migration], run.now
+    )
+    assert gated["spec"]["schedulingGates"] == [{"name": "theirs"}, {"name": marks.GATE}]
+    passing = [
+        created("web-9", "StatefulSet"),
+        created(uid="other"),
+        created(nodeName="a"),
+        {"metadata": {}, "spec": {}},
+    ]
+    assert [webhook.patch_for(raw, [run.migration], run.now) for raw in passing] == [None] * 4
+    assert webhook.patch_for(created(kind="StatefulSet"), [run.migration], run.now + 91) is None
+
+
+def settle(ledger, phase, now):
+    run = Run([PLAIN])
+    status = record.Status(
+        phase="Succeeded" if phase is Phase.LANDED else "Failed",
+        moves=[record.MoveStatus(phase=phase, since=now, begun=phase is not Phase.WITHDRAWN)],
+    )
+    ledger.charges["m"] = Charge(policy="p", evictions=1, workloads=[PLAIN.workload_key])
+    assert ledger.resting(now)[PLAIN.workload_key][0].name == "Moving"
+    ledger.settle(replace(run.migration, status=status), Limits(), now)
+
+
+def hold(ledger, now):
+    return next((hold.name for hold, _ in ledger.resting(now).values()), None)
+
+
+def test_the_budget_and_the_cooldown_run_from_a_migration_s_end():
+    ledger = Ledger()
+    settle(ledger, Phase.LANDED, 0)
+    assert [(hold(ledger, now), ledger.spent("p", now)) for now in (1799, 1801, 3601)] == [
+        ("Cooldown", 1),
+        (None, 1),
+        (None, 0),
+    ]
+
+
+def test_a_move_that_never_began_costs_no_budget():
+    ledger = Ledger()
+    settle(ledger, Phase.WITHDRAWN, 0)
+    assert ledger.spent("p", 1) == 0
+
+
+def test_the_back_off_doubles_and_in_the_end_gives_up_until_a_reset():
+    ledger = Ledger()
+    for hours in (1, 2, 4):
+        settle(ledger, Phase.MISSED, 0)
+        assert [hold(ledger, hours * 3600 + offset) for offset in (-1, 1)] == ["BackingOff", None]
+    settle(ledger, Phase.FAILED, 0)
+    ledger.prune({"p"}, 1e9)
+    assert (hold(ledger, 1e9), ledger.standing("p").failures) == ("GivenUp", 4)
+    ledger.reset("p", "1")
+    assert (hold(ledger, 1e9), ledger.standing("p").failures) == (None, 0)

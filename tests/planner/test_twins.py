@@ -1,0 +1,92 @@
+"""The compiled planner against the plain model, on random clusters with every kind of rule."""
+
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from podgravity.model import cost
+from podgravity.model.plan import Move
+from podgravity.planner import planning, problem, recheck
+from podgravity.planner.kernel import board, steps
+from tests import builders, worlds
+
+
+def random_cluster(seed, strategy="Full"):
+    dice = random.Random(seed)
+    hosts = [f"n{i}" for i in range(6)]
+    raws = [worlds.node(dice, host) for host in hosts]
+    apps = [*worlds.APPS, "grey", "pink", "teal"]
+    for name in apps:
+        placed = [dice.choice(hosts) for _ in range(dice.choice([1, 1, 2, 3]))]
+        raws += builders.app(
+            name, placed, kind=dice.choice(["Deployment"] * 4 + ["StatefulSet"]), **worlds.pod_spec(dice, density=0.5)
+        )
+        raws.append(
+            builders.service(
+                name,
+                **dice.choice(
+                    [{}, {"trafficDistribution": "PreferSameZone"}, {"trafficDistribution": "PreferSameNode"}]
+                ),
+            )
+        )
+    raws.append(builders.budget("shared", dice.randint(1, 2), apps[:3], maxUnavailable=2))
+    flows = [(dice.choice([*apps, "node:n0"]), dice.choice(apps), dice.uniform(1e3, 1e6)) for _ in range(8)]
+    limits = {
+        "singleReplica": dice.choice(["Surge", "Evict"]),
+        "maxZoneSharePercent": dice.choice([50, 100]),
+        "maxNodeSharePercent": dice.choice([25, 100]),
+    }
+    spec = {
+        "limits": limits,
+        "traffic": {"routing": dice.choice(["Auto", "Auto", "Balanced"])},
+        "algorithm": {"strategy": strategy},
+    }
+    found = builders.gathered(raws, flows, spec)
+    return found.snapshot(), found.policy, dice
+
+
+def after(snapshot, moves):
+    return replace(snapshot, pods=snapshot.pods | {m.pod: replace(snapshot.pods[m.pod], node=m.target) for m in moves})
+
+
+@pytest.fixture(params=["counted in rows", "counted by looking"])
+def _either_way_of_counting(request, monkeypatch):
+    if request.param == "counted by looking":
+        monkeypatch.setattr(problem, "_has_row", lambda members, domains: domains <= members)
+
+
+@pytest.mark.usefixtures("_either_way_of_counting")
+def test_the_kernel_takes_a_move_exactly_when_the_plain_rules_do():
+    verdicts = []
+    for seed in range(60):
+        snapshot, policy, _ = random_cluster(seed)
+        posed = problem.Problem(snapshot, policy)
+        assert posed.cost() == pytest.approx(cost.totals(snapshot, snapshot.placement).cost)
+        for pod in (pod for pod in snapshot.pods.values() if not pod.holds):
+            for target in snapshot.nodes.keys() - pod.barred.keys() - {pod.node}:
+                indices = (posed.pod_index[pod.name], posed.node_index[pod.node], posed.node_index[target], 0)
+                gain = steps.attempt(posed.board, posed.terms, np.array([indices], board.MOVE), False)
+                moves = [Move(pod.name, pod.node, target)]
+                allowed = recheck.objection(snapshot, policy, moves) is None
+                assert gain == pytest.approx(recheck.measure(snapshot, moves)[0].gain * allowed), (seed, moves)
+                verdicts.append(allowed)
+    assert verdicts.count(True) > 100 < verdicts.count(False)
+
+
+@pytest.mark.usefixtures("_either_way_of_counting")
+@pytest.mark.parametrize("strategy", ["Full", "Classic"])
+def test_every_step_of_a_plan_passes_the_plain_rules(strategy, monkeypatch):
+    monkeypatch.setattr("podgravity.planner.full.SMALL", 1)
+    taken = 0
+    for seed in range(60):
+        snapshot, policy, dice = random_cluster(seed, strategy)
+        plan = planning.plan(snapshot, policy, max_evictions=(most := dice.choice([2, 50])))
+        assert plan.evictions <= most
+        for step in plan.steps:
+            assert recheck.objection(snapshot, policy, step.moves) is None, seed
+            assert recheck.measure(snapshot, step.moves)[0].gain == pytest.approx(step.gain)
+            snapshot, taken = after(snapshot, step.moves), taken + 1
+        assert cost.totals(snapshot, snapshot.placement).cost == pytest.approx(plan.after.cost)
+    assert taken > 60

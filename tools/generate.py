@@ -1,0 +1,99 @@
+"""Writes the files that are made from the models: the CRDs and the policy reference."""
+
+import json
+from pathlib import Path
+
+from podgravity.model.reasons import Bar, Hold
+from podgravity.operator import definitions
+from podgravity.policy import spec
+
+ROOT = Path(__file__).parents[1]
+
+_POLICY_PAGE = """\
+# Policy reference
+
+<!-- Made by `make generate` from controller/podgravity/policy/spec.py. Do not edit. -->
+
+A DRAPolicy is cluster-scoped, and every field of its `spec` is optional. `podgravity plan --policy FILE` reads the
+same object. [examples/](../examples) has policies to start from.
+
+Durations are spelt as in Go or Prometheus: `90s`, `1h30m`, `1d`, or `0`. `plan` ignores `mode`, `suspend`, `interval`,
+`smoothing` and the limits on pace and age, which bind only the operator.
+"""
+_REASONS_PAGE = """\
+# Reasons
+
+<!-- Made by `make generate` from controller/podgravity/model/reasons.py. Do not edit. -->
+
+These names appear in `plan --output json`, in `explain` and in a policy's status. [Safety](safety.md) has the rules.
+"""
+
+
+def _kind(field):
+    if "enum" in field:
+        return ", ".join(field["enum"])
+    if "x-kubernetes-int-or-string" in field:
+        return "duration"
+    kind = {"array": "list", "object": "map"}.get(field["type"], field["type"])
+    low = f"{'above' if field.get('exclusiveMinimum') else 'from'} {field['minimum']:g}" if "minimum" in field else ""
+    high = (
+        f"{'to under' if field.get('exclusiveMaximum') else 'to'} {field['maximum']:,.0f}" if "maximum" in field else ""
+    )
+    return " ".join(filter(None, (kind, low, high)))
+
+
+def _rows(schema, prefix=""):
+    for name, field in schema["properties"].items():
+        default = f"`{json.dumps(field['default']).strip(chr(34))}`" if field.get("default", {}) != {} else ""
+        kind = "" if "properties" in field else _kind(field)
+        yield f"| `{prefix}{name}` | {kind} | {default} | {field.get('description', '')} |"
+        if "properties" in field:
+            yield from _rows(field, f"{prefix}{name}.")
+        elif "properties" in field.get("items", {}):
+            yield from _rows(field["items"], f"{prefix}{name}[].")
+
+
+def _table(title, about, rows):
+    return "\n".join(
+        [
+            f"\n## {title}\n",
+            *[f"{about}\n"] * bool(about),
+            "| Field | Type | Default | Meaning |",
+            "|---|---|---|---|",
+            *rows,
+            "",
+        ]
+    )
+
+
+def policy_page():
+    fields = definitions.schema(spec.Policy, spec.Policy().as_spec())["properties"]
+    sections = {name: field for name, field in fields.items() if "properties" in field and "Selector" not in name}
+    top = {"properties": {name: field for name, field in fields.items() if name not in sections}}
+    tables = (_table(f"spec.{name}", field["description"], _rows(field)) for name, field in sections.items())
+    return _POLICY_PAGE + _table("spec", "", _rows(top)) + "".join(tables)
+
+
+def reasons_page():
+    groups = {
+        "A pod never moves": [hold for hold in Hold if not hold.temporary],
+        "A pod does not move now": [hold for hold in Hold if hold.temporary],
+        "A node will not do": list(Bar),
+    }
+    return _REASONS_PAGE + "".join(
+        f"\n## {title}\n\n| Name | Because |\n|---|---|\n" + "".join(f"| `{r.name}` | {r.value} |\n" for r in reasons)
+        for title, reasons in groups.items()
+    )
+
+
+def files():
+    made = {ROOT / "docs/policy.md": policy_page(), ROOT / "docs/reasons.md": reasons_page()}
+    for definition in definitions.both():
+        for folder in ("crds", "helm/podgravity/crds"):
+            made[ROOT / folder / f"{definition['spec']['names']['plural']}.yaml"] = definitions.as_yaml(definition)
+    return made
+
+
+if __name__ == "__main__":
+    for path, content in files().items():
+        path.write_text(content)
