@@ -83,6 +83,7 @@ CASES = {
     "an emptyDir": (empty_dirs("cache"), Hold.LocalData),
     "a hostPath": (web(volumes=[{"name": "logs", "hostPath": {"path": "/logs"}}]), Hold.LocalData),
     "a claim not dumped": (with_claim(TWO)[2:], Hold.VolumeNotFound),
+    "a claim not yet bound": ([merged(with_claim(TWO)[0], {"status": {"phase": "Pending"}}), *with_claim(TWO)[1:]], Hold.VolumeNotFound),
     "a disk shared on one node": (with_claim(["a1", "a1"]), Hold.Unmodelled),
     "two budgets": ([*web(), budget("web"), budget("more", selects=["web"])], Hold.SeveralBudgets),
     "maxUnavailable 0": ([*web(hosts=["a1"]), budget("web", 0, maxUnavailable=0)], Hold.BudgetForbids),

@@ -1,5 +1,6 @@
 """A whole test cluster, with podgravity installed by Helm."""
 
+import base64
 import json
 import os
 import subprocess
@@ -73,6 +74,9 @@ class Cluster:
     def serve_resource_metrics(self):
         if self.kube.get("Service", "metrics", "monitoring") is None:
             self._stack.enter_context(resource_metrics.serve(self.plane, self.kubelet))
+
+    def webhook_authority(self):
+        return base64.b64decode(self.kube.get("Secret", "podgravity-tls", NAMESPACE)["data"]["ca.crt"]).decode()
 
     def operators(self):
         return [one for one in list(self.kubelet.containers.values()) if one.ports]

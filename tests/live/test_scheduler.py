@@ -15,6 +15,8 @@ from tests.harness.kube import make
 from tests.harness.servers import wait_for
 
 WORLDS, CASES_EACH = 150, 5
+# Our own rules, which the scheduler does not have: it lets a pod tolerate a cordon, or leave one that needs it.
+STRICTER = ("Cordoned", "NeededByOthers")
 NAMESPACES = ("main", "other")
 POLICY = parsing.parse({"limits": {"maxNodeUtilizationPercent": 100, "singleReplica": "Evict"}})
 
@@ -100,7 +102,8 @@ def test_the_scheduler_accepts_every_placement_that_we_accept(tmp_path, stack):
         world.clear()
     print(f"MEASURED both accept {both_accept}; both refuse {dict(both_refuse)}; only we refuse {Counter(too_shy)}")
     assert too_bold == []
-    assert len(too_shy) < 0.05 * (both_accept + len(too_shy))
+    assert len(too_shy) < 0.05 * WORLDS * CASES_EACH
+    assert sum(bars not in STRICTER for bars in too_shy) < 0.05 * (both_accept + len(too_shy))
     assert both_accept > 150
     assert all(
         both_refuse[name] >= 5

@@ -193,6 +193,7 @@ class Claim:
     meta: Meta
     volume: str
     single_node: bool
+    bound: bool
 
 
 @dataclass(frozen=True, slots=True)

@@ -179,7 +179,7 @@ def _holds_data(check: Protections, pod: objects.Pod) -> Findings:
     if names := [name for name in pod.spec.local_volumes if name not in check.harmless_volumes]:
         yield Hold.LocalData, ", ".join(names)
     for name, (claim, volume) in zip(dict.fromkeys(pod.spec.claims), check.catalog.inventory.volumes_of(pod)):
-        if claim is None or volume is None or claim.meta.deleting:
+        if claim is None or volume is None or claim.meta.deleting or not claim.bound:
             yield Hold.VolumeNotFound, name
         elif volume.host_path:
             yield Hold.LocalData, name

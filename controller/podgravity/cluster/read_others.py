@@ -91,7 +91,8 @@ def claim(raw: Raw) -> objects.Claim:
     shared = bool(modes & {"ReadWriteMany", "ReadOnlyMany"}) and not modes & {"ReadWriteOncePod"}
     # With ReadWriteOnce beside ReadOnlyMany, a writer still ties the volume to one node.
     shared = shared and ("ReadWriteMany" in modes or "ReadWriteOnce" not in modes)
-    return objects.Claim(fields.meta(raw), text(at(raw, "spec", "volumeName")), single_node=not shared)
+    bound = at(raw, "status", "phase") in (None, "Bound")
+    return objects.Claim(fields.meta(raw), text(at(raw, "spec", "volumeName")), single_node=not shared, bound=bound)
 
 
 def volume(raw: Raw) -> objects.Volume:

@@ -57,7 +57,7 @@ _FIELDS: dict[str, dict[str, Any]] = {
             ports=_keep("name port"),
         )
     },
-    "PersistentVolumeClaim": {"spec": _keep("volumeName accessModes")},
+    "PersistentVolumeClaim": {"spec": _keep("volumeName accessModes"), "status": _keep("phase")},
     "PersistentVolume": {
         "spec": _keep("nodeAffinity", csi=_keep("driver"), hostPath={}) | {s: {} for s in read_others.MIGRATED_DRIVERS}
     },

@@ -1,0 +1,40 @@
+"""Runs the CLI on a case, and measures it."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks import replay
+
+
+def timed(*arguments):
+    """The command's output, its seconds and its peak memory in bytes."""
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "podgravity", *map(str, arguments)]
+    with tempfile.TemporaryFile() as errors, subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        errors.seek(0)
+        if status:
+            raise RuntimeError(errors.read().decode())
+    return output, time.perf_counter() - started, usage.ru_maxrss * 1024
+
+
+def plan(case, strategy="Full", evictions=None, **writing):
+    """The replay's figures, with the plan itself, its time and its memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = case.write(Path(folder), strategy, **writing)
+        size = (Path(folder) / "dump.json").stat().st_size
+        output, seconds, memory = timed("plan", "--output", "json", *files, *(["--max-evictions", evictions] if evictions else []))
+    made = json.loads(output)
+    return replay.Replay(case).run(made) | {"plan": made, "seconds": seconds, "memory": memory, "dump": size}
+
+
+def table(title, headings, rows):
+    print(f"\n### {title}\n\n| {' | '.join(headings)} |\n|{'---|' * len(headings)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
