@@ -40,12 +40,22 @@ class _Operator:
 def hours():
     def rows():
         case = published.bytedance("Balanced")
-        for name, horizon in (("Plans 20 evictions", 20), (f"Plans {jobs.LEAST_PLANNED}, as the operator does", jobs.LEAST_PLANNED)):
+        for name, horizon in (
+            ("Plans 20 evictions", 20),
+            (f"Plans {jobs.LEAST_PLANNED}, as the operator does", jobs.LEAST_PLANNED),
+        ):
             operator, shares = _Operator(case), []
             for _ in range(15):
                 operator.cycle({(a, b): rate for a, b, rate in case.flows}, horizon, 20)
                 shares.append(f"{replay.score(case, operator.placement())['onNode']:.1%}")
-            yield name, shares[0], shares[4], shares[14], operator.moves.total(), sum(n > 1 for n in operator.moves.values())
+            yield (
+                name,
+                shares[0],
+                shares[4],
+                shares[14],
+                operator.moves.total(),
+                sum(n > 1 for n in operator.moves.values()),
+            )
 
     headings = ("Each cycle", "After 1", "After 5", "After 15", "Evictions", "Pods moved twice")
     running.table("ByteDance at 20 evictions a cycle: on-node traffic", headings, rows())
@@ -55,12 +65,18 @@ def recording():
     def rows():
         windows = published.social_recording()
         for name, constant, inertia in (("0.7 and 1.1, the defaults", 0.7, 1.1), ("None", 0, 1)):
-            case = published.social_network().under(settings={"algorithm": {"inertia": inertia}, "limits": {"maxNodeUtilizationPercent": 100}})
+            case = published.social_network().under(
+                settings={"algorithm": {"inertia": inertia}, "limits": {"maxNodeUtilizationPercent": 100}}
+            )
             operator, average, made, paid = _Operator(case), smoothing.Average(), [], 0
             for measured in windows:
-                paid += replay.score(case.under(flows=[(*pair, rate or 1e-9) for pair, rate in measured.items()]), operator.placement())["cost"]
+                paid += replay.score(
+                    case.under(flows=[(*pair, rate or 1e-9) for pair, rate in measured.items()]), operator.placement()
+                )["cost"]
                 average = average.after("Istio", measured, constant)
-                made.append(0 if average.doubts else operator.cycle(average.rates, jobs.LEAST_PLANNED, jobs.LEAST_PLANNED))
+                made.append(
+                    0 if average.doubts else operator.cycle(average.rates, jobs.LEAST_PLANNED, jobs.LEAST_PLANNED)
+                )
             quarters = (sum(made[len(made) * i // 4 : len(made) * (i + 1) // 4]) for i in range(4))
             yield name, *quarters, sum(made), f"{paid / len(windows):,.0f}"
 

@@ -19,14 +19,24 @@ def bytedance():
                 full, classic = (running.plan(case, strategy, evictions) for strategy in ("Full", "Classic"))
                 open_runs.setdefault((routing, evictions), (full, classic))
                 shares = (f"{one['onNode']:.1%} ({one['evictions']:,})" for one in (full, classic))
-                yield policy, routing, f"{evictions:,}", *shares, f"{full['seconds']:.0f} s", f"{classic['seconds'] / full['seconds']:.1f}x"
+                yield (
+                    policy,
+                    routing,
+                    f"{evictions:,}",
+                    *shares,
+                    f"{full['seconds']:.0f} s",
+                    f"{classic['seconds'] / full['seconds']:.1f}x",
+                )
 
     headings = ("Policy", "Routing", "Budget", "Full", "Classic", "Full's time", "Classic's time")
     running.table("ByteDance: on-node traffic (evictions)", headings, rows())
     balanced, even = published.bytedance("Balanced"), published.bytedance("Even")
     others = {"As it ran": even.placement, "METIS": rivals.metis(even)}
     others |= {f"Published: {name}": published.bytedance_placement(name) for name in published.PLACEMENTS}
-    scores = {name: (*(replay.score(case, at)["onNode"] for case in (balanced, even)), replay.moved(even, at)) for name, at in others.items()}
+    scores = {
+        name: (*(replay.score(case, at)["onNode"] for case in (balanced, even)), replay.moved(even, at))
+        for name, at in others.items()
+    }
     listed = ((name, f"{a:.2%}", f"{b:.2%}", f"{moved:,}") for name, (a, b, moved) in scores.items())
     running.table("ByteDance: other placements", ("Placement", "Balanced", "Even", "Evictions"), listed)
     plot.draw(open_runs, scores, Path(__file__).parents[1] / "docs" / "bytedance.svg")
@@ -38,7 +48,10 @@ def social():
     results = {name: replay.score(case, at) | {"evictions": replay.moved(case, at)} for name, at in placements.items()}
     results |= {strategy: running.plan(case, strategy) for strategy in ("Classic", "Full")}
     results["Full, default policy"] = running.plan(case.under(settings={}))
-    rows = ((name, f"{one['cost']:,.0f}", f"{one['cost'] / SOCIAL_OPTIMUM:.3f}x", one["evictions"]) for name, one in results.items())
+    rows = (
+        (name, f"{one['cost']:,.0f}", f"{one['cost'] / SOCIAL_OPTIMUM:.3f}x", one["evictions"])
+        for name, one in results.items()
+    )
     running.table("The social network", ("Placement", "Cost", "Of the optimum", "Evictions"), rows)
 
 
@@ -58,10 +71,17 @@ def small(count=100):
         # Where the partition does not fit or does not gain, nobody would apply it.
         shares["METIS"].append(max(0, _share(case, best, replay.score(case, cut)["cost"])) if cut else 0)
     rows = (
-        (name, f"{mean(own):.2%}", f"{min(own):.1%}", sum(theirs > full + 1e-9 for theirs, full in zip(own, shares["Full"])))
+        (
+            name,
+            f"{mean(own):.2%}",
+            f"{min(own):.1%}",
+            sum(theirs > full + 1e-9 for theirs, full in zip(own, shares["Full"])),
+        )
         for name, own in shares.items()
     )
-    running.table(f"{count} small clusters: share of the proven saving", ("Method", "Mean", "Worst", "Beats Full on"), rows)
+    running.table(
+        f"{count} small clusters: share of the proven saving", ("Method", "Mean", "Worst", "Beats Full on"), rows
+    )
 
 
 def planted():
@@ -70,7 +90,12 @@ def planted():
             for policy, settings in (("Open", cases.OPEN), ("Default", {})):
                 case, best = generated.planted(routing, settings, replicas=replicas, seed=1)
                 results = (running.plan(case, strategy) for strategy in ("Full", "Classic"))
-                yield routing, replicas, policy, *(f"{_share(case, best, one['cost']):.1%} ({one['evictions']})" for one in results)
+                yield (
+                    routing,
+                    replicas,
+                    policy,
+                    *(f"{_share(case, best, one['cost']):.1%} ({one['evictions']})" for one in results),
+                )
 
     headings = ("Routing", "Replicas", "Policy", "Full", "Classic")
     running.table("Zones and racks: share of the planted saving (evictions)", headings, rows())

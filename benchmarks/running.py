@@ -15,7 +15,10 @@ def timed(*arguments):
     """The command's output, its seconds and its peak memory in bytes."""
     started = time.perf_counter()
     command = [sys.executable, "-m", "podgravity", *map(str, arguments)]
-    with tempfile.TemporaryFile() as errors, subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors) as process:
+    with (
+        tempfile.TemporaryFile() as errors,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors) as process,
+    ):
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
         errors.seek(0)
@@ -29,7 +32,9 @@ def plan(case, strategy="Full", evictions=None, **writing):
     with tempfile.TemporaryDirectory() as folder:
         files = case.write(Path(folder), strategy, **writing)
         size = (Path(folder) / "dump.json").stat().st_size
-        output, seconds, memory = timed("plan", "--output", "json", *files, *(["--max-evictions", evictions] if evictions else []))
+        output, seconds, memory = timed(
+            "plan", "--output", "json", *files, *(["--max-evictions", evictions] if evictions else [])
+        )
     made = json.loads(output)
     return replay.Replay(case).run(made) | {"plan": made, "seconds": seconds, "memory": memory, "dump": size}
 

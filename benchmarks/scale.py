@@ -16,13 +16,25 @@ def _real_sized():
         if raw["kind"] != "Pod":
             return raw
         model = next(models)
-        first, *more = ({k: v for k, v in one.items() if k not in ("resources", "ports")} for one in model["spec"]["containers"])
-        volumes = [one if one.keys() & {"projected", "secret", "configMap"} else {"name": one["name"], "configMap": one} for one in model["spec"].get("volumes", ())]
-        spec = {"containers": [first | raw["spec"]["containers"][0], *more], "volumes": volumes, "tolerations": model["spec"].get("tolerations")}
+        first, *more = (
+            {k: v for k, v in one.items() if k not in ("resources", "ports")} for one in model["spec"]["containers"]
+        )
+        volumes = [
+            one if one.keys() & {"projected", "secret", "configMap"} else {"name": one["name"], "configMap": one}
+            for one in model["spec"].get("volumes", ())
+        ]
+        spec = {
+            "containers": [first | raw["spec"]["containers"][0], *more],
+            "volumes": volumes,
+            "tolerations": model["spec"].get("tolerations"),
+        }
         return raw | {
-            "metadata": model["metadata"] | raw["metadata"] | {"annotations": {"other": json.dumps(model["metadata"].get("annotations"))}},
+            "metadata": model["metadata"]
+            | raw["metadata"]
+            | {"annotations": {"other": json.dumps(model["metadata"].get("annotations"))}},
             "spec": raw["spec"] | spec,
-            "status": model["status"] | {"phase": "Running", "conditions": [*raw["status"]["conditions"], *model["status"]["conditions"][1:]]},
+            "status": model["status"]
+            | {"phase": "Running", "conditions": [*raw["status"]["conditions"], *model["status"]["conditions"][1:]]},
         }
 
     return dress
@@ -40,7 +52,15 @@ def scale():
             saved = 1 - result["cost"] / result["plan"]["before"]["cost"]
             size = f"{nodes:,} / {30 * nodes:,} / {12 * nodes:,}"
             times = (f"{result['seconds']:.0f} s", f"{result['seconds'] / first:.1f}x")
-            yield size, pods, f"{result['dump'] / 1e6:,.0f} MB", f"{evictions:,}", *times, f"{result['memory'] / 1e6:.0f} MB", f"{saved:.1%}"
+            yield (
+                size,
+                pods,
+                f"{result['dump'] / 1e6:,.0f} MB",
+                f"{evictions:,}",
+                *times,
+                f"{result['memory'] / 1e6:.0f} MB",
+                f"{saved:.1%}",
+            )
 
     headings = ("Nodes / pods / flows", "Pods", "Dump", "Evictions", "Time", "Of the first", "Memory", "Cost saved")
     running.table("Scale", headings, rows())

@@ -38,7 +38,10 @@ class _Soak:
 
     def set_up(self):
         scene = self.scene
-        scene.add_nodes(manifests.node(name, zone=f"zone-{i % 3}", rack=f"rack-{i // 30}", cpu="6") for i, name in enumerate(self.hosts))
+        scene.add_nodes(
+            manifests.node(name, zone=f"zone-{i % 3}", rack=f"rack-{i // 30}", cpu="6")
+            for i, name in enumerate(self.hosts)
+        )
         for i, name in enumerate(self.apps):
             scene.deploy(f"db-{i}", [self.hosts[3 * i]], PINNED, wait=False)
             scene.deploy(name, 1 + i % 3, wait=False)
@@ -57,8 +60,19 @@ class _Soak:
 
     def webhook_milliseconds(self, count=1000):
         """Asks the leader's webhook about a pod, while the leader plans again and again."""
-        pod, pool = self.scene.pods("web-0")[0], urllib3.PoolManager(ca_cert_data=self.cluster.webhook_authority(), server_hostname="podgravity.podgravity.svc")
-        asked = {"uid": "1", "operation": "CREATE", "userInfo": {}, "resource": {"group": "", "version": "v1", "resource": "pods"}, "object": pod}
+        pod, pool = (
+            self.scene.pods("web-0")[0],
+            urllib3.PoolManager(
+                ca_cert_data=self.cluster.webhook_authority(), server_hostname="podgravity.podgravity.svc"
+            ),
+        )
+        asked = {
+            "uid": "1",
+            "operation": "CREATE",
+            "userInfo": {},
+            "resource": {"group": "", "version": "v1", "resource": "pods"},
+            "object": pod,
+        }
         address, times = f"https://{self.cluster.leader().address}:9443/steer", []
         for _ in range(count):
             started = time.perf_counter()
@@ -76,9 +90,19 @@ class _Soak:
         kube, app, dice = self.cluster.kube, self.dice.randrange(APPS), self.dice
         event = dice.choice(["rollout", "scaling", "cordon"])
         if event == "rollout":
-            kube.patch("Deployment", f"web-{app}", "soak", {"spec": {"template": {"metadata": {"annotations": {"at": str(dice.random())}}}}})
+            kube.patch(
+                "Deployment",
+                f"web-{app}",
+                "soak",
+                {"spec": {"template": {"metadata": {"annotations": {"at": str(dice.random())}}}}},
+            )
         elif event == "scaling":
-            kube.patch("Deployment", f"web-{app - app % 3 + 2 if app < APPS - 1 else 2}", "soak", {"spec": {"replicas": dice.choice([3, 4])}})
+            kube.patch(
+                "Deployment",
+                f"web-{app - app % 3 + 2 if app < APPS - 1 else 2}",
+                "soak",
+                {"spec": {"replicas": dice.choice([3, 4])}},
+            )
         else:
             kube.patch("Node", self.hosts[3 * dice.randrange(12)], "", {"spec": {"unschedulable": dice.random() < 0.5}})
         self.events[event] += 1
@@ -92,12 +116,18 @@ class _Soak:
         """The kills stop two thirds of the way, so that the last figure for memory is of a long-lived leader."""
         self.scene.change_policy(mode="Enforce", interval=POLICY["interval"])
         started = next_kill = time.monotonic()
-        while (state := self.scene.status().get("state")) != "BudgetSpent" and time.monotonic() < started + MOST_SECONDS:
+        while (
+            state := self.scene.status().get("state")
+        ) != "BudgetSpent" and time.monotonic() < started + MOST_SECONDS:
             if state == "Settled" or len(self.outcomes) > 250 * (1 + self.events["new traffic"]):
                 self.shuffle_traffic()
                 self.events["new traffic"] += state != "Settled"
                 time.sleep(15 * (state == "Settled"))
-            if time.monotonic() > next_kill + 20 and len(self.outcomes) < MOVES * 2 / 3 and all(one.ready for one in self.cluster.operators()):
+            if (
+                time.monotonic() > next_kill + 20
+                and len(self.outcomes) < MOVES * 2 / 3
+                and all(one.ready for one in self.cluster.operators())
+            ):
                 self.cluster.leader().process.kill()
                 self.events["kill"], next_kill = self.events["kill"] + 1, time.monotonic() + self.dice.uniform(0, 20)
             self.disturb()

@@ -88,6 +88,15 @@ def test_during_a_surge_the_old_pod_still_counts():
     assert objections(lone, "a2", {"limits": {"singleReplica": "Evict"}}) == []
 
 
+def test_a_pod_that_outlasts_the_gate_would_block_its_own_replacement():
+    rule = {"podAntiAffinity": {REQUIRED: [term("web", ZONE)]}}
+    found = [
+        objections(app("web", ["a1", "b1"], affinity=rule, terminationGracePeriodSeconds=grace), "a2")
+        for grace in (30, 300)
+    ]
+    assert found == [[], [Bar.PodAntiAffinity]]
+
+
 def test_a_pod_needs_a_backend_of_the_node_local_service_that_it_calls():
     raws = app("web", ["a1"]) + app("agent", ["a1", "c1"]) + [service("agent", internalTrafficPolicy="Local")]
     assert [objections(raws, node, flows=[("web", "agent", 1)]) for node in ("b1", "c1")] == [[Bar.NoLocalBackend], []]

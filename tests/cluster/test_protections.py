@@ -83,7 +83,10 @@ CASES = {
     "an emptyDir": (empty_dirs("cache"), Hold.LocalData),
     "a hostPath": (web(volumes=[{"name": "logs", "hostPath": {"path": "/logs"}}]), Hold.LocalData),
     "a claim not dumped": (with_claim(TWO)[2:], Hold.VolumeNotFound),
-    "a claim not yet bound": ([merged(with_claim(TWO)[0], {"status": {"phase": "Pending"}}), *with_claim(TWO)[1:]], Hold.VolumeNotFound),
+    "a claim not yet bound": (
+        [merged(with_claim(TWO)[0], {"status": {"phase": "Pending"}}), *with_claim(TWO)[1:]],
+        Hold.VolumeNotFound,
+    ),
     "a disk shared on one node": (with_claim(["a1", "a1"]), Hold.Unmodelled),
     "two budgets": ([*web(), budget("web"), budget("more", selects=["web"])], Hold.SeveralBudgets),
     "maxUnavailable 0": ([*web(hosts=["a1"]), budget("web", 0, maxUnavailable=0)], Hold.BudgetForbids),
@@ -95,6 +98,11 @@ CASES = {
         Hold.LocalService,
     ),
     "a LoadBalancer": ([*web(), service("web", type="LoadBalancer")], Hold.LoadBalancer),
+    "a primary, labelled at run time": (
+        [*on_pods(web(), {"metadata": {"labels": {"role": "primary"}}}), service("web", selector={"role": "primary"})],
+        Hold.RoleLabel,
+    ),
+    "a feature that nodes must declare": (web(hostNetwork=True, hostUsers=False), Hold.Unmodelled),
     "another scheduler": (web(schedulerName="volcano"), Hold.OtherScheduler),
     "nodeName in the template": (web(nodeName="a1"), Hold.PinnedToNode),
     "a ResourceClaim": (web(resourceClaims=[{"name": "gpu"}]), Hold.Unmodelled),

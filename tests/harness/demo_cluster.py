@@ -29,10 +29,8 @@ def _narrator():
         for move, status in zip(migration["spec"]["moves"], migration.get("status", {}).get("moves", ())):
             if status["phase"] in ("Landed", "Missed", "Failed", "Withdrawn") and move["uid"] not in told:
                 told.add(move["uid"])
-                print(
-                    f"  {move['workload']['name']:<15} {move['from']} -> {move['to']}  {move['method']:<5}  {status['phase']}",
-                    flush=True,
-                )
+                way = f"{move['from']} -> {move['to']}  {move['method']:<5}"
+                print(f"  {move['workload']['name']:<15} {way}  {status['phase']}", flush=True)
 
     return tell
 

@@ -34,7 +34,7 @@ def make(kind, name, namespace=None, **body):
 
 def url(kind, name="", namespace="", subresource="", version=None):
     version = version or VERSION.get(kind, "v1")
-    plural = kind.lower().removesuffix("y") + ("ies" if kind.endswith("y") else "s")
+    plural = kind.lower().removesuffix("y") + {"y": "ies", "s": "es"}.get(kind[-1], "s")
     parts = (
         "apis" if "/" in version else "api",
         version,

@@ -217,7 +217,9 @@ class Scene:
             wanted = sorted(app["metadata"]["name"] for app in apps for _ in range(app["spec"]["replicas"]))
             pods = self.pods()
             present = sorted(pod["metadata"]["labels"]["app"] for pod in pods)
-            return present == wanted and all(map(is_ready, pods)) and not self.held()
+            # After the API server restarts, the controllers may be blind for a while.
+            seen = all(app["status"].get("readyReplicas") == app["spec"]["replicas"] for app in apps)
+            return seen and present == wanted and all(map(is_ready, pods)) and not self.held()
 
         wait_for(steady, "every workload to be whole", seconds)
 

@@ -218,6 +218,10 @@ def test_an_uninstall_in_mid_move_leaves_nothing_held(bare, scene):
 
 
 def test_every_manifest_of_the_kind_demo_is_accepted(bare, scene, stack):
+    labels = [node["labels"] for node in yaml.safe_load((ROOT / "kind-config.yaml").read_text())["nodes"]]
+    scene.add_nodes(
+        merged(shop.nodes()[0], {"metadata": {"name": f"kind-{i}", "labels": own}}) for i, own in enumerate(labels)
+    )
     listed = subprocess.run(
         [sys.executable, ROOT / "examples/kind/shop.py", "made-up:1"], capture_output=True, check=True
     )
@@ -236,19 +240,13 @@ def test_every_manifest_of_the_kind_demo_is_accepted(bare, scene, stack):
     )
     servers.promtool("check", "config", bare.folder / "kind.yml")
 
-    port, labels = (
-        servers.free_port(),
-        [node["labels"] for node in yaml.safe_load((ROOT / "kind-config.yaml").read_text())["nodes"]],
-    )
+    port = servers.free_port()
     stack.callback(
         servers.Process(
             bare.folder / "exporter.log", sys.executable, "-m", "podgravity.demo.exporter", "127.0.0.1", port
         ).kill
     )
     bare.prometheus.scrape([(f"http://127.0.0.1:{port}/metrics", {})])
-    scene.add_nodes(
-        merged(shop.nodes()[0], {"metadata": {"name": f"kind-{i}", "labels": own}}) for i, own in enumerate(labels)
-    )
     bare.install(**values)
     wait_for(
         lambda: any(raw.get("status", {}).get("phase") == "Succeeded" for raw in bare.kube.items("DRAMigration")),

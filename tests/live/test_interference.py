@@ -73,12 +73,12 @@ def fill(scene):
 
 
 @pytest.mark.parametrize("interfere", [cordon, fill])
-@pytest.mark.parametrize(("situation", "phase"), [(situations.plain, "Failed"), (situations.surge, "Withdrawn")])
-def test_the_target_is_lost_in_mid_move(scene, interfere, situation, phase):
+@pytest.mark.parametrize("situation", [situations.plain, situations.surge])
+def test_the_target_is_lost_in_mid_move(scene, interfere, situation):
     situation(scene)
     before = scene.where("web")
     scene.cluster.admission.once(enters("Starting"), lambda: interfere(scene))
-    assert outcome(scene) == (phase, "TargetLost")
+    assert outcome(scene) == ("Failed", "TargetLost")
     scene.assert_unharmed()
     assert scene.where("web") == before
 
@@ -89,7 +89,7 @@ def test_a_pod_of_high_priority_preempts_no_bystander(scene):
     )
     situations.surge(scene, {"spec": {"template": {"spec": {"priorityClassName": "high"}}}})
     scene.cluster.admission.once(enters("Starting"), lambda: fill(scene))
-    assert outcome(scene) == ("Withdrawn", "TargetLost")
+    assert outcome(scene) == ("Failed", "TargetLost")
     scene.assert_unharmed()
     assert scene.where("bystander") == ["b1"]
 
@@ -166,6 +166,44 @@ def test_an_eviction_that_another_webhook_would_deny_is_found_in_the_rehearsal(s
     scene.cluster.admission.handlers.append(protect)
     assert outcome(scene) == ("Withdrawn", "Unsafe")
     assert scene.evictions() == []
+
+
+@pytest.mark.parametrize("situation", [situations.plain, situations.surge])
+def test_where_our_patches_would_be_refused_nothing_is_evicted(scene, situation):
+    situation(scene)
+    scene.cluster.admission.handlers.append(label_every_update)
+    assert outcome(scene) == ("Withdrawn", "Unsafe")
+    assert scene.evictions() == []
+
+
+def label_every_update(request):
+    if (
+        request["kind"]["kind"] == "Pod"
+        and request["operation"] == "UPDATE"
+        and request["userInfo"]["username"].endswith(":podgravity")
+    ):
+        return [{"op": "add", "path": "/metadata/labels/last-changed-by", "value": "podgravity"}]
+    return None
+
+
+def fail_nominations(request):
+    if (
+        request["kind"]["kind"] == "Pod"
+        and request.get("subResource") == "status"
+        and request["userInfo"]["username"].endswith(":podgravity")
+    ):
+        raise admission.DeniedError(500, "another webhook is down")
+
+
+@pytest.mark.parametrize("obstacle", [label_every_update, fail_nominations])
+def test_a_gate_is_lifted_even_if_steering_is_refused(scene, obstacle):
+    situations.plain(scene)
+    handlers = scene.cluster.admission.handlers
+    scene.cluster.admission.once(admission.is_eviction, lambda: handlers.append(obstacle))
+    scene.enforce(FLOWS, ONCE, BRIEF)
+    wait_for(lambda: scene.evictions() and len(scene.placement()["web"]) == 2, "the replacement to run")
+    handlers.remove(obstacle)
+    scene.assert_unharmed()
 
 
 def test_a_webhook_that_cannot_be_reached(scene):

@@ -140,7 +140,9 @@ def test_a_stateful_set_moves_one_pod_at_a_time_within_its_volumes_reach(scene):
         scene.kube.create(make("PersistentVolume", name, spec=disk))
         claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": size}}
         scene.kube.create(make("PersistentVolumeClaim", name, scene.name, spec=claim | {"volumeName": name}))
-    wait_for(lambda: {one["status"]["phase"] for one in scene.kube.items("PersistentVolumeClaim")} == {"Bound"}, "the claims")
+    wait_for(
+        lambda: {one["status"]["phase"] for one in scene.kube.items("PersistentVolumeClaim")} == {"Bound"}, "the claims"
+    )
     scene.deploy("near", ["a2", "b2"], PINNED, wait=False)
     scene.deploy("far", ["c1"], PINNED, wait=False)
     scene.deploy(

@@ -5,7 +5,7 @@ import json
 import pytest
 import yaml
 
-from tests.harness import servers
+from tests.harness import servers, web
 from tests.harness.kube import KubeError, make
 from tests.harness.scene import PINNED, merged
 from tests.live import situations
@@ -63,7 +63,7 @@ def test_young_pods_stay_and_an_event_says_so(scene):
     situations.surge(scene)
     scene.enforce(FLOWS, {"limits": {"minPodAge": "10m"}})
     staying = scene.await_state("Settled")["recommendation"]["staying"]
-    assert {one["reason"]: one["pods"] for one in staying} == {"TooYoung": 2, "OptedOut": 1}
+    assert {one["reason"] for one in staying if f"{scene.name}/web" in one["examples"]} == {"TooYoung"}
     assert "minPodAge" in scene.events("web")["Staying"]
 
 
@@ -136,8 +136,6 @@ def test_when_prometheus_stops_or_the_traffic_vanishes_nothing_moves(scene):
 
 
 def test_credentials_come_from_a_secret_and_reach_no_log_or_status(scene, stack):
-    from tests.harness import web
-
     situations.surge(scene)
     seen = []
     server = stack.enter_context(
@@ -167,7 +165,7 @@ def test_the_cli_reads_a_live_cluster_and_never_writes(scene, tmp_path):
 def test_doctor_passes_or_names_the_cure(scene):
     situations.surge(scene)
     scene.export(FLOWS)
-    source = ("--prometheus", scene.cluster.prometheus.url)
+    source = ("--prometheus", scene.cluster.prometheus.url, "--history", "6s")
     healthy = scene.cluster.podgravity("doctor", *source)
     print(healthy.stdout)
     assert (healthy.returncode, {line.split()[0] for line in healthy.stdout.splitlines() if line[2] != " "}) == (

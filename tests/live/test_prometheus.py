@@ -109,7 +109,8 @@ def test_auto_takes_one_source_and_names_the_others(store):
 
 def test_a_custom_query_with_its_label_mapping(store):
     custom = {
-        "query": 'sum by (source_workload, destination_workload) (rate(istio_tcp_received_bytes_total{$match,reporter="waypoint"}[$window])) * 5',
+        "query": "sum by (source_workload, destination_workload) "
+        '(rate(istio_tcp_received_bytes_total{$match,reporter="waypoint"}[$window])) * 5',
         "source": {"name": "source_workload"},
         "destination": {"name": "destination_workload"},
     }

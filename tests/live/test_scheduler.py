@@ -73,7 +73,9 @@ class World:
         old = raw | {"metadata": raw["metadata"] | {"name": "old"}, "spec": raw["spec"] | {"nodeName": source}}
         catalog = Catalog(inventory.Inventory.of([*self.raws, self.kube.create(old, "" if surges else "&dryRun=All")]))
         built = assembly.snapshot(catalog, POLICY, names.Matched(), Circumstances(0), subjects=["main/old"])
-        built = replace(built, pods=built.pods | {"main/old": replace(built.pods["main/old"], surges=surges)})
+        built = replace(
+            built, pods=built.pods | {"main/old": replace(built.pods["main/old"], surges=surges, lingers=surges)}
+        )
         accepted = self.schedule(raw, target)
         self.kube.delete("Pod", "old", "main", "gracePeriodSeconds=0")
         return landing.objections(built, built.placement, {"main/old": target}), accepted

@@ -46,6 +46,7 @@ class Run:
     full: tuple = ()
     complete: bool = False
     protected: str | None = None
+    serves: bool = True
     now: float = 1000
 
     def __post_init__(self):
@@ -72,6 +73,9 @@ class Run:
 
     def against_finishing(self, one):
         return self.protected
+
+    def still_serves(self, _):
+        return self.serves
 
     def turn(self, after=0):
         """The phases, and the actions as words."""
@@ -125,6 +129,25 @@ def test_a_surge_evicts_only_after_the_replacement_has_served_for_the_drain():
     assert [run.turn(), run.turn(9), run.turn(1)] == [("Draining", []), ("Draining", []), ("Draining", ["EVICT web"])]
 
 
+def test_a_surge_drains_anew_after_its_replacement_flapped_and_looks_once_more_before_it_evicts():
+    run = begun(SURGE)
+    run.land("b")
+    run.turn()
+    run.land("b", ready_since=run.now + 8)
+    assert run.turn(10) == ("Draining", [])
+    run.serves = False
+    assert run.turn(10) == ("Draining", [])
+    run.serves = True
+    assert run.turn() == ("Draining", ["EVICT web"])
+
+
+def test_a_replacement_that_strayed_is_kept_if_the_old_pod_is_sick():
+    run = begun(SURGE)
+    run.old["web"] = replace(run.old["web"], ready=False)
+    run.land("c", ready=False)
+    assert run.turn() == ("Released", [])
+
+
 def test_the_gates_of_an_exchange_stay_until_both_old_pods_have_gone():
     run = begun(*EXCHANGE)
     del run.old["web"]
@@ -174,7 +197,7 @@ def test_one_move_holds_one_pod():
 UNDONE = {
     "NoReplacement": (lambda run: run.new.clear(), 61, "Failed"),
     "NotSteered": (lambda run: (run.new.clear(), setattr(run, "complete", True)), 0, "Failed"),
-    "TargetLost": (lambda run: setattr(run, "full", ("b",)), 0, "Withdrawn"),
+    "TargetLost": (lambda run: setattr(run, "full", ("b",)), 0, "Failed"),
     "LandedElsewhere": (lambda run: run.land("c"), 0, "Failed"),
     "NotReady": (lambda run: (run.land("b", ready=False), run.turn()), 301, "Failed"),
     "ReplacementLost": (lambda run: (run.turn(), run.new.clear()), 0, "Failed"),

@@ -12,16 +12,20 @@ import pytest
 from podgravity import errors
 from podgravity.operator import certificates, logs, record, store
 
-LEDGER = """{"formatVersion": 1, "charges": {"m": {"policy": "p", "evictions": 2, "workloads": ["s/deployment/w"], "ended": 10.0}},
-"workloads": {"s/deployment/w": {"policy": "p", "restUntil": 50.0, "failures": 1, "backOffUntil": 90.0}},
-"policies": {"p": {"failures": 1, "reset": "x", "evictions": 7, "moneyPerMonth": 1.5}}}"""
+LEDGER = """
+{"formatVersion": 1, "charges": {"m": {"policy": "p", "evictions": 2, "workloads": ["s/deployment/w"], "ended":
+10.0}}, "workloads": {"s/deployment/w": {"policy": "p", "restUntil": 50.0, "failures": 1, "backOffUntil": 90.0}},
+"policies": {"p": {"failures": 1, "reset": "x", "evictions": 7, "moneyPerMonth": 1.5}}}
+"""
 AVERAGE = '{"formatVersion": 1, "source": "Istio", "rates": [["a", "b", 5.5]], "lastTotal": 6, "doubts": 1}'
-MIGRATION = """{"spec": {"policy": "p", "gain": 9.0, "moneyPerMonth": 1.0, "levels": ["zone"], "gateSeconds": 120.0, "readySeconds": 600.0,
-"drainSeconds": 30.0, "moves": [{"pod": "s/w-1", "uid": "1", "from": "a", "to": "b", "method": "Surge", "wave": 0, "graceSeconds": 30,
-"minReadySeconds": 0, "exclusiveVolume": false, "workload": {"apiVersion": "apps/v1", "kind": "Deployment", "name": "w", "uid": "2"},
-"owner": {"apiVersion": "apps/v1", "kind": "ReplicaSet", "name": "w-x", "uid": "3"}}]},
-"status": {"phase": "Running", "progress": "0/1", "saving": "$1.00", "moves": [{"phase": "Gated", "since": "2026-12-20T03:00:00.250Z",
-"begun": true, "replacement": "w-2", "replacementUid": "4"}]}}"""
+MIGRATION = """
+{"spec": {"policy": "p", "gain": 9.0, "moneyPerMonth": 1.0, "levels": ["zone"], "gateSeconds": 120.0, "readySeconds":
+600.0, "drainSeconds": 30.0, "moves": [{"pod": "s/w-1", "uid": "1", "from": "a", "to": "b", "method": "Surge", "wave":
+0, "graceSeconds": 30, "minReadySeconds": 0, "exclusiveVolume": false, "workload": {"apiVersion": "apps/v1", "kind":
+"Deployment", "name": "w", "uid": "2"}, "owner": {"apiVersion": "apps/v1", "kind": "ReplicaSet", "name": "w-x", "uid":
+"3"}}]}, "status": {"phase": "Running", "progress": "0/1", "saving": "$1.00", "moves": [{"phase": "Gated", "since":
+"2026-12-20T03:00:00.250Z", "begun": true, "replacement": "w-2", "replacementUid": "4"}]}}
+"""
 
 
 def holding(state):

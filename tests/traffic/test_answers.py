@@ -5,6 +5,7 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
+from podgravity.cluster.api import Api
 from podgravity.errors import InputError, TrafficError
 from podgravity.model import durations
 from podgravity.policy import spec
@@ -112,11 +113,10 @@ def test_old_samples_are_stale():
 
 def test_from_a_laptop_prometheus_is_reached_through_the_api_server(tmp_path):
     """Against a mock, since the real API server would dial a pod's address."""
-    from podgravity.cluster.api import Api
-
     seen = []
     with web.Server(lambda request: seen.append(request) or vector()) as server:
-        config = f"""{{clusters: [{{name: c, cluster: {{server: "{server.url}"}}}}], users: [{{name: u, user: {{token: kube}}}}],
+        config = f"""{{clusters: [{{name: c, cluster: {{server: "{server.url}"}}}}],
+            users: [{{name: u, user: {{token: kube}}}}],
             contexts: [{{name: x, context: {{cluster: c, user: u}}}}], current-context: x}}"""
         (tmp_path / "config").write_text(config)
         raws = [

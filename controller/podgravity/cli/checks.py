@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from podgravity import errors
@@ -31,6 +31,7 @@ class Finding(NamedTuple):
 class _Doctor:
     def __init__(self, inputs: Inputs, namespace: str) -> None:
         self._inputs, self._api, self._namespace = inputs, inputs.api, namespace
+        self._policies_seen: list[Raw] = []  # stays empty if they may not be listed
 
     @cached_property
     def _found(self) -> inventory.Inventory:
@@ -72,12 +73,14 @@ class _Doctor:
         reading = self._inputs.reading(self._found)
         assert reading is not None
         matched = Gathered(self._found, self._inputs.policy, reading, Circumstances(time.time())).matched
-        text = f"{reading.source}: {units.count(len(matched.rates), 'flow')}, {matched.unmatched_share:.0%} of the bytes unmatched."
+        flows = units.count(len(matched.rates), "flow")
+        text = f"{reading.source}: {flows}, {matched.unmatched_share:.0%} of the bytes unmatched."
         if matched.unmatched_share > _MUCH_UNMATCHED:
             return Finding(NOTE, f"{text} If other clusters share this Prometheus, pass --match cluster=NAME.")
         return Finding(OK, " ".join((text, *reading.notes)))
 
     def operator(self) -> Finding:
+        self._policies_seen = self.policies or []
         if self.policies is None:
             return Finding(NOTE, f"not installed: {_INSTALL}")
         held = fields.at(self._api.get("Lease", lease.NAME, self._namespace), "spec") or {}
@@ -124,8 +127,8 @@ class _Doctor:
     def checks(self) -> Iterator[tuple[str, Callable[[], Finding]]]:
         yield from (("Access", self.access), ("Labels", self.labels), ("Traffic", self.traffic))
         yield from (("Operator", self.operator), ("Webhook", self.webhook), ("Pods", self.held_pods))
-        for raw in vars(self).get("policies") or ():
-            yield f"Policy {raw['metadata']['name']}", lambda raw=raw: self.policy(raw)  # type: ignore[misc]
+        for raw in self._policies_seen:
+            yield f"Policy {raw['metadata']['name']}", partial(self.policy, raw)
 
 
 def _examine(check: Callable[[], Finding]) -> Finding:

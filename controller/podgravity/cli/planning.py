@@ -32,12 +32,12 @@ def plan(gather: Gather, *, max_evictions: int | None, as_table: bool, report: P
     with console.progress(planning.COMPILING) as progress:
         summary = _summarise(gather(progress), max_evictions, progress)
     console.warn(summary.snapshot.warnings)
+    if report:
+        _write_report(summary, report)
     if as_table:
         console.show(terminal.render(summary))
     else:
         print(json.dumps(as_json.document(summary), indent=2))
-    if report:
-        _write_report(summary, report)
 
 
 def _write_report(summary: Summary, file: Path) -> None:

@@ -131,10 +131,24 @@ class Api:
             raise
 
     def items(
-        self, kind: str, namespace: str = "", *, labels: str = "", fields: str = "", timeout: float = 60
+        self,
+        kind: str,
+        namespace: str = "",
+        *,
+        labels: str = "",
+        fields: str = "",
+        cached: bool = False,
+        timeout: float = 60,
     ) -> Iterator[Raw]:
-        """Page by page, so that a caller can trim each before the next arrives."""
-        query = {"limit": PAGE, "labelSelector": labels, "fieldSelector": fields}
+        """Page by page, so that a caller can trim each before the next arrives.
+
+        A `cached` list may be a moment old. Before Kubernetes 1.31 any other reads the whole kind from etcd.
+        """
+        query = {
+            "labelSelector": labels,
+            "fieldSelector": fields,
+            **({"resourceVersion": "0"} if cached else {"limit": PAGE}),
+        }
         while True:
             page = self.call("GET", path(kind, "", namespace), query=query, timeout=timeout)
             for item in page.get("items") or ():
@@ -154,9 +168,23 @@ class Api:
         return self.call("PUT", url, raw, timeout=timeout)
 
     def patch(
-        self, kind: str, name: str, namespace: str, body: Raw, *, subresource: str = "", style: str = MERGE
+        self,
+        kind: str,
+        name: str,
+        namespace: str,
+        body: Raw,
+        *,
+        subresource: str = "",
+        style: str = MERGE,
+        dry_run: bool = False,
     ) -> Raw:
-        return self.call("PATCH", path(kind, name, namespace, subresource), body, content_type=style)
+        return self.call(
+            "PATCH",
+            path(kind, name, namespace, subresource),
+            body,
+            query={"dryRun": dry_run and "All"},
+            content_type=style,
+        )
 
     def may(self, verb: str, kind: str, subresource: str = "") -> bool:
         version, plural = _KINDS[kind]

@@ -94,8 +94,7 @@ class _Describer:
             rules=self._neighbours.rules(pod),
             budget=model.Budget(budget.meta.key, budget.allowed) if budget else None,
             surges=surges,
-            # In an exchange a replacement waits at its gate until the other pod has terminated.
-            exchangeable=not surges and pod.spec.grace < self._policy.timeouts.gate,
+            lingers=surges or (pod.running and pod.spec.grace >= self._policy.timeouts.gate),
             settled=marks.AFFINITY_TERMS in pod.meta.annotations,
         )
 

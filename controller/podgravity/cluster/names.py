@@ -157,10 +157,10 @@ class Directory:
 
     @functools.cached_property
     def _by_cut_name(self) -> Mapping[tuple[str, str], list[Target]]:
-        owners = defaultdict(set)
+        owners: dict[tuple[str, str], set[Target]] = defaultdict(set)
         for name, workload in self._catalog.workload_of.items():
-            owners[workload.namespace, name.partition("/")[2][:_LONGEST_BASE]].add(workload.key)
-        return {cut: [Target(*keys)] for cut, keys in owners.items() if len(keys) == 1}  # type: ignore[arg-type]
+            owners[workload.namespace, name.partition("/")[2][:_LONGEST_BASE]].add(Target(workload.key))
+        return {cut: list(targets) for cut, targets in owners.items() if len(targets) == 1}
 
     @functools.cached_property
     def _by_address(self) -> Mapping[str, End]:

@@ -157,6 +157,7 @@ class Controller:
     meta: Meta
     replicas: int
     selector: Selector
+    template_labels: Labels
     lagging: bool  # its status shows a change that is still under way
     paused: bool
     may_surge: bool

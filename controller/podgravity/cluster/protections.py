@@ -18,6 +18,10 @@ MESH_VOLUMES = frozenset(
         *("linkerd-identity-end-entity", "linkerd-proxy-init-xtables-lock"),
     }
 )
+_SET_BY_CONTROLLERS = {
+    *(marks.TEMPLATE_HASH, "rollouts-pod-template-hash", "controller-revision-hash"),
+    *("statefulset.kubernetes.io/pod-name", "apps.kubernetes.io/pod-index"),
+}
 _UNMOVABLE_KINDS = {"daemonset": Hold.DaemonSet, "job": Hold.Job, "cronjob": Hold.Job}
 
 Findings = Iterator[tuple[Hold, str]]
@@ -206,6 +210,16 @@ def _serves_by_node(check: Protections, pod: objects.Pod) -> Findings:
             yield Hold.LoadBalancer, service.meta.name
 
 
+def _plays_a_role(check: Protections, pod: objects.Pod) -> Findings:
+    """A primary, say, that was labelled as such after it started."""
+    maker = check.catalog.maker_of(pod) or check.catalog.workload_of[pod.meta.key].controller
+    if maker and maker.template_labels:
+        for service in check.catalog.services_of.get(pod.meta.key, ()):
+            for one in service.selector.requirements:
+                if one.key not in _SET_BY_CONTROLLERS and not one.matches(maker.template_labels):
+                    yield Hold.RoleLabel, f"{service.meta.name} selects {one.key}"
+
+
 def _scheduled_otherwise(check: Protections, pod: objects.Pod) -> Findings:
     if pod.spec.priority >= SYSTEM_CRITICAL:
         yield Hold.SystemCritical, ""
@@ -239,6 +253,7 @@ _OF_POD: tuple[Callable[[Protections, objects.Pod], Findings], ...] = (
     _holds_data,
     _budgeted,
     _serves_by_node,
+    _plays_a_role,
     _scheduled_otherwise,
     _alone,
     _unsized,

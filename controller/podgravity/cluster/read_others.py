@@ -46,6 +46,7 @@ def controller(raw: Raw) -> objects.Controller:
         meta=fields.meta(raw),
         replicas=replicas,
         selector=fields.selector(spec.get("selector")),
+        template_labels=fields.labels(at(spec, "template", "metadata", "labels")),
         lagging=int(status.get("observedGeneration", generation)) < generation,
         paused=bool(spec.get("paused")),
         may_surge=not recreates and not _is_zero(at(spec, "strategy", "rollingUpdate", "maxSurge")),

@@ -177,5 +177,13 @@ def _host_ports(spec: Raw) -> Iterator[objects.HostPort]:
 
 def _unmodelled(spec: Raw) -> Iterator[str]:
     yield from (name for name in UNMODELLED_FIELDS if spec.get(name))
+    # The scheduler sends these only to nodes that declare the feature.
+    if spec.get("hostNetwork") and spec.get("hostUsers") is False:
+        yield "hostNetwork without hostUsers"
+    for container in (*spec["containers"], *(spec.get("initContainers") or ())):
+        if any(rule.get("action") == "RestartAllContainers" for rule in container.get("restartPolicyRules") or ()):
+            yield "RestartAllContainers"
+        if any(mount.get("bindMountOptions") for mount in container.get("volumeMounts") or ()):
+            yield "bindMountOptions"
     for volume in spec.get("volumes") or ():
         yield from (f"{source} volume" for source in volume if source != "name" and source not in _KNOWN_SOURCES)

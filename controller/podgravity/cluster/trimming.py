@@ -19,13 +19,18 @@ _METADATA = _keep(
     ownerReferences=_keep("apiVersion kind name uid controller"),
 )
 _CONDITIONS = _keep("type status reason lastTransitionTime")
-_CONTAINER = _keep("name resources restartPolicy", ports=_keep("containerPort hostPort hostIP protocol"))
+_CONTAINER = _keep(
+    "name resources restartPolicy",
+    restartPolicyRules=_keep("action"),
+    volumeMounts=_keep("bindMountOptions"),
+    ports=_keep("containerPort hostPort hostIP protocol"),
+)
 _CONTAINER_STATUS = _keep("name resources allocatedResources")
 _ANY_OTHER = "*"  # kept as an empty object: that it is there matters, what it says does not
 _CONTROLLER = {
     "spec": _keep(
         "replicas selector paused strategy minReadySeconds",
-        template={"spec": _keep("nodeName schedulingGates")},
+        template={"metadata": _keep("labels"), "spec": _keep("nodeName schedulingGates")},
     ),
     "status": _keep("observedGeneration updateRevision"),
 }
@@ -38,7 +43,7 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "Pod": {
         "spec": _keep(
             "nodeName nodeSelector affinity tolerations topologySpreadConstraints schedulerName priority "
-            "priorityClassName schedulingGates terminationGracePeriodSeconds hostNetwork overhead resources "
+            "priorityClassName schedulingGates terminationGracePeriodSeconds hostNetwork hostUsers overhead resources "
             + " ".join(read_pod.UNMODELLED_FIELDS),
             containers=_CONTAINER,
             initContainers=_CONTAINER,

@@ -67,7 +67,8 @@ def _holds(rule: Rule, pod: Pod, source: str, target: str, placement: Placement)
     if rule.dependents is not None:
         needed = leaves != enters and _count(rule.dependents, placement)[leaves] > 0
         return not needed or others[leaves] >= rule.bound
-    lingers = pod.surges and pod.name in rule.tally.members  # the old pod outlives its replacement's landing
+    # A surge's old pod still counts. One that is slow to terminate counts only against anti-affinity and ports.
+    lingers = (pod.lingers if rule.demand is Demand.ABSENT else pod.surges) and pod.name in rule.tally.members
     if lingers and leaves is not None and rule.demand is not Demand.PRESENT:
         others[leaves] += 1
     if rule.demand is Demand.ABSENT:

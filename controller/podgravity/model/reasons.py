@@ -23,6 +23,7 @@ class Hold(Enum):
     BudgetForbids = "its disruption budget never allows an eviction"
     LocalService = "it backs a Service whose traffic policy is Local"
     LoadBalancer = "it backs a LoadBalancer Service, whose outside traffic is not measured"
+    RoleLabel = "a Service selects it by a label that its replacement would lack"
     OtherScheduler = "it uses another scheduler"
     PinnedToNode = "its template names a node"
     Unmodelled = "it has a scheduling constraint that podgravity does not model"

@@ -97,7 +97,7 @@ class Pod:
     rules: tuple[Rule, ...] = ()
     budget: Budget | None = None
     surges: bool = False
-    exchangeable: bool = True
+    lingers: bool = False  # it may outlive its replacement's gate, so no exchange can wait for its room
     settled: bool = False  # we placed it, so moving it again needs a better reason
 
 

@@ -29,7 +29,9 @@ def evict(api: kube.Api, pod: Pod, *, dry_run: bool = False) -> None:
     api.call("POST", url, eviction, query={"dryRun": dry_run and "All"})
 
 
-def _edit(api: kube.Api, pod: Pod, change: Callable[[Raw], Raw | None], subresource: str = "") -> None:
+def _edit(
+    api: kube.Api, pod: Pod, change: Callable[[Raw], Raw | None], subresource: str = "", *, dry_run: bool = False
+) -> None:
     """A merge patch replaces whole lists, so it is made against one version of the pod."""
     for attempt in range(_TRIES):
         raw = api.get("Pod", pod.meta.name, pod.meta.namespace)
@@ -38,14 +40,14 @@ def _edit(api: kube.Api, pod: Pod, change: Callable[[Raw], Raw | None], subresou
             return
         patch.setdefault("metadata", {})["resourceVersion"] = raw["metadata"]["resourceVersion"]
         try:
-            api.patch("Pod", pod.meta.name, pod.meta.namespace, patch, subresource=subresource)
+            api.patch("Pod", pod.meta.name, pod.meta.namespace, patch, subresource=subresource, dry_run=dry_run)
             return
         except kube.ApiError as error:
             if error.status not in (404, 409) or attempt == _TRIES - 1:
                 raise
 
 
-def detach(api: kube.Api, pod: Pod, migration: str, deployment: Reference) -> None:
+def detach(api: kube.Api, pod: Pod, migration: str, deployment: Reference, *, dry_run: bool = False) -> None:
     """Without its hash the ReplicaSet lets the pod go and makes another, while its Services keep it."""
 
     def change(raw: Raw) -> Raw | None:
@@ -64,7 +66,12 @@ def detach(api: kube.Api, pod: Pod, migration: str, deployment: Reference) -> No
             }
         }
 
-    _edit(api, pod, change)
+    _edit(api, pod, change, dry_run=dry_run)
+
+
+def rehearse_patch(api: kube.Api, pod: Pod) -> None:
+    """Raises if admission refuses our patches here, in which case a gate could never be lifted."""
+    _edit(api, pod, lambda _: {"metadata": {"annotations": {marks.MOVE: "0"}}}, dry_run=True)
 
 
 def nominate(api: kube.Api, pod: Pod, node: str) -> None:
@@ -72,9 +79,22 @@ def nominate(api: kube.Api, pod: Pod, node: str) -> None:
 
     def change(raw: Raw) -> Raw | None:
         settled = raw["spec"].get("nodeName") or raw["status"].get("nominatedNodeName", "") == node
-        return None if settled else {"status": {"nominatedNodeName": node or None}}
+        return (
+            None
+            if settled or (not node and _is_preempting(api, raw))
+            else {"status": {"nominatedNodeName": node or None}}
+        )
 
     _edit(api, pod, change, "status")
+
+
+def _is_preempting(api: kube.Api, raw: Raw) -> bool:
+    """Then the nomination is the scheduler's own, and without it the scheduler would pick more victims."""
+    if raw["spec"].get("schedulingGates"):
+        return False
+    there = api.items("Pod", fields=f"spec.nodeName={raw['status']['nominatedNodeName']}", cached=True)
+    victims = (one for one in there if one["metadata"].get("deletionTimestamp"))
+    return any(one["spec"].get("priority", 0) < raw["spec"].get("priority", 0) for one in victims)
 
 
 def release(api: kube.Api, pod: Pod, node: str, levels: Sequence[str]) -> None:
@@ -85,7 +105,7 @@ def release(api: kube.Api, pod: Pod, node: str, levels: Sequence[str]) -> None:
         terms = _preferences(fields.at(target, "metadata", "labels") or {}, levels)
         _edit(api, pod, lambda raw: _without_gate(raw, terms))
     except kube.ApiError as error:
-        if error.status not in (400, 403, 422):
+        if node and error.status not in (400, 403, 422):  # a passing fault: the next turn tries again
             raise
         log.warning(
             "Could not steer the pod, so it is only released",

@@ -166,7 +166,7 @@ class Cycles:
             reason = "Planned" if cycle.queue else "NothingToDo"
             self._shared.events.tell(self.reference, reason, cycle.recommendation.summary, key=str(self.generation))
             for namespace, workload, why in cycle.explained:
-                self._shared.events.tell(workload.dump(), "Staying", f"Not moved, because {why}", namespace=namespace)
+                self._shared.events.tell(workload.dump(), "Staying", why, namespace=namespace)
 
     def _fail(self, error: BaseException) -> None:
         self._traffic, self._queue, self.due = None, [], time.time() + min(self.policy.interval, _RETRY)

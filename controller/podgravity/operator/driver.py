@@ -28,7 +28,7 @@ class Driver:
     def drive(
         self, migration: Migration, policy: Policy, abort: str | None, held: Sequence[Pod]
     ) -> tuple[Migration, bool]:
-        """One turn. Returns the migration as it is now, and whether anything happened."""
+        """One turn. Returns the migration as it is now, and whether its status changed."""
         stored, now = migration.status, time.time()
         migration = replace(migration, status=stored.model_copy(update={"abort": stored.abort or abort}))
         own = [pod for pod in held if pod.meta.labels.get(marks.MIGRATION) == migration.name]
@@ -44,7 +44,7 @@ class Driver:
                     raise
                 status = machine.refused(migration.status, action.move, str(error), time.time())
                 return self._store(migration, status), status.moves[action.move].phase.ended
-        return migration, changed or bool(todo)
+        return migration, changed
 
     def _store(self, migration: Migration, status: record.Status) -> Migration:
         return Migration.read(self._api.replace(migration.raw | {"status": status.dump()}, "status"))

@@ -136,5 +136,8 @@ def _explain(catalog: Catalog, summary: Summary) -> list[tuple[str, Reference, s
         }
         if (owner := workload.controller) and summary.at_stake[name] and not theirs and len(found) < _MOST_EXPLAINED:
             reference = Reference(kind=owner.kind, name=owner.meta.name, uid=owner.meta.uid)
-            found.setdefault(workload.key, (workload.namespace, reference, "; ".join(hold.value for hold in holds)))
+            found.setdefault(
+                workload.key,
+                (workload.namespace, reference, f"{name} stays: {'; '.join(hold.value for hold in holds)}"),
+            )
     return list(found.values())

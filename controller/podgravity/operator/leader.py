@@ -1,5 +1,6 @@
 """All that the holder of the Lease does, in one thread, so that nothing in it can race."""
 
+import functools
 import logging
 import time
 from collections.abc import Iterator
@@ -26,8 +27,10 @@ class Leader:
     """Lasts for one term. A new one knows nothing but what the cluster holds."""
 
     def __init__(self, shared: Shared, lease: Lease) -> None:
-        self._shared, self._api = shared, shared.api
-        self._driver = Driver(shared.api, shared.events, shared.settings.operator_namespace, lease.confirm)
+        self._shared, self._api, self.term = shared, shared.api, lease.term
+        self._driver = Driver(
+            shared.api, shared.events, shared.settings.operator_namespace, functools.partial(lease.confirm, self.term)
+        )
         self._policies: dict[str, Cycles] = {}  # by UID, oldest first
         self._books: LedgerStore | None = None
         self._housekeeping_due = 0.0
@@ -77,7 +80,8 @@ class Leader:
     def _migrate(self, books: LedgerStore | errors.InputError) -> tuple[list[Migration], bool]:
         housekeeping = time.time() >= self._housekeeping_due
         opened = {m.name: m for m in map(Migration.read, self._api.items("DRAMigration", labels=record.OPEN))}
-        held, acted = releasing.held_pods(self._api, thorough=housekeeping), False
+        namespaces = {move.namespace for migration in opened.values() for move in migration.spec.moves}
+        held, acted = releasing.held_pods(self._api, thorough=housekeeping, fresh_in=namespaces), False
         for name, migration in opened.items():
             if not migration.status.finished:
                 with _tolerated("migration", name):

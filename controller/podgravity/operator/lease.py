@@ -45,9 +45,8 @@ class Lease:
             self._held_until = started + self._seconds * 2 / 3 if won else 0.0
             return won
 
-    def confirm(self) -> bool:
-        """Whether we lead, and have led without a break. Asked before each eviction."""
-        term = self.term
+    def confirm(self, term: int) -> bool:
+        """Whether we lead, and have led without a break since `term` began. Asked before each eviction."""
         return self.held and self.renew() and self.term == term
 
     def _claim(self, raw: Raw | None) -> bool:

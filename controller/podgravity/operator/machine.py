@@ -48,9 +48,12 @@ class World(Protocol):
 
     def against_finishing(self, move: MoveSpec) -> str | None: ...
 
+    def still_serves(self, pod: Pod) -> bool:
+        """By one more look, the last thing before a surge's old pod is evicted."""
+
 
 # A surge undone for one of these did nothing wrong, so its workload does not back off.
-_BLAMELESS = ("Aborted", "TargetLost", "Protected")
+_BLAMELESS = ("Aborted", "Protected")
 
 
 @dataclass
@@ -244,7 +247,7 @@ class _Turn:
         assert pod is not None
         move.status.landed = pod.node or None
         strayed = bool(pod.node) and pod.node != move.spec.target
-        if strayed and move.is_detached:
+        if strayed and move.is_detached and move.old and move.old.ready:
             self._give_up(move, "LandedElsewhere", f"the replacement landed on {pod.node}")
         elif pod.serving and self.now >= pod.ready_since + move.spec.min_ready_seconds:
             self._enter(move, Phase.DRAINING if move.is_detached else Phase.FINISHING)
@@ -265,10 +268,10 @@ class _Turn:
             self._give_up(move, "NotReady", "the replacement did not stay Ready")
         elif self._is_late(move, self.spec.drain_seconds + self.spec.gate_seconds):
             self._give_up(move, "Refused", move.status.message or "the old pod was not evicted in time")
-        elif self.now >= move.status.since + self.spec.drain_seconds:
+        elif self.now >= max(move.status.since, move.new.ready_since) + self.spec.drain_seconds:
             if objection := self.world.against_finishing(move.spec):
                 self._give_up(move, "Protected", objection)
-            else:
+            elif self.world.still_serves(move.new):
                 self._act(Verb.EVICT, move, move.old)
 
     def _finish(self, move: _Move) -> None:

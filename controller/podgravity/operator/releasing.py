@@ -1,7 +1,7 @@
 """Finds and frees the pods that we hold: the leader's sweep, and `podgravity release`."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from podgravity import errors
 from podgravity.cluster import api as kube
@@ -13,11 +13,16 @@ from podgravity.operator import actions, record
 _STOP_WITHIN = 90
 
 
-def held_pods(api: kube.Api, *, thorough: bool) -> list[Pod]:
-    """`thorough` also finds a gated pod whose label someone removed."""
-    raws = list(api.items("Pod", labels=marks.MIGRATION))
+def held_pods(api: kube.Api, *, thorough: bool, fresh_in: Collection[str] = ("",)) -> list[Pod]:
+    """`thorough` also finds a gated pod whose label someone removed.
+
+    Pods outside the namespaces `fresh_in`, where "" stands for all, come from the API server's cache.
+    """
+    cached = [] if "" in fresh_in else api.items("Pod", labels=marks.MIGRATION, cached=True)
+    raws = [raw for raw in cached if raw["metadata"]["namespace"] not in fresh_in]
+    raws += (raw for namespace in fresh_in for raw in api.items("Pod", namespace, labels=marks.MIGRATION))
     if thorough:
-        unbound = api.items("Pod", labels=f"!{marks.MIGRATION}", fields="spec.nodeName=")
+        unbound = api.items("Pod", labels=f"!{marks.MIGRATION}", fields="spec.nodeName=", cached=True)
         raws += (raw for raw in unbound if {"name": marks.GATE} in (raw["spec"].get("schedulingGates") or ()))
     return [read_pod.pod(raw) for raw in raws if not read_pod.is_finished(raw)]
 

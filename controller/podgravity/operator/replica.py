@@ -29,7 +29,6 @@ class Replica:
         self._lease = Lease(api, settings.operator_namespace, settings.lease_seconds)
         self._shared = Shared(api, settings, Events(api), Worker(self.wake))
         self._leader: Leader | None = None
-        self._term = 0
         self._threads: list[threading.Thread] = []
         self._last_turn = time.monotonic()
 
@@ -80,14 +79,14 @@ class Replica:
     def _lead(self) -> float:
         self._woken.clear()
         self._last_turn = time.monotonic()
-        if self._leader and (not self._lease.held or self._term != self._lease.term):
+        if self._leader and (not self._lease.held or self._leader.term != self._lease.term):
             log.info("No longer leading")
             self._leader = None
             self._shared.worker.stop()
             metrics.step_down()
         if self._leader is None and self._lease.held:
             log.info("Leading", extra={"identity": self._lease.identity})
-            self._leader, self._term = Leader(self._shared, self._lease), self._lease.term
+            self._leader = Leader(self._shared, self._lease)
             metrics.LEADER.set(1)
         return self._leader.turn() if self._leader and not self._stopping.is_set() else 1.0
 

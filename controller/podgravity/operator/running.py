@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import signal
+import socket
 import tempfile
 import time
 from collections.abc import Callable
@@ -62,7 +63,9 @@ def _first_certificate(replica: Replica) -> None:
 async def _serve(api: kube.Api, settings: Settings, replica: Replica, certificate_dir: Path) -> None:
     ready, asked_to_stop, stop = asyncio.Event(), asyncio.Event(), asyncio.Event()
     probes = await _serve_probes(
-        settings, lambda: replica.is_alive, lambda: ready.is_set() and not asked_to_stop.is_set()
+        settings,
+        lambda: replica.is_alive,
+        lambda: ready.is_set() and not asked_to_stop.is_set() and _webhook_listens(settings),
     )
     operating = asyncio.create_task(
         kopf.operator(
@@ -86,6 +89,18 @@ async def _serve(api: kube.Api, settings: Settings, replica: Replica, certificat
     stop.set()
     await probes.cleanup()
     await operating
+
+
+def _webhook_listens(settings: Settings) -> bool:
+    """Kopf says that it is ready before it has opened the port."""
+    if settings.read_only:
+        return True
+    try:
+        host = "127.0.0.1" if settings.address == "0.0.0.0" else settings.address
+        with socket.create_connection((host, settings.webhook_port), timeout=1):
+            return True
+    except OSError:
+        return False
 
 
 def _handlers(api: kube.Api, settings: Settings, wake: Callable[[], None]) -> kopf.OperatorRegistry:

@@ -3,6 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 from podgravity.cluster import api as kube
 from podgravity.cluster import assembly, marks, names, read_others, read_pod
@@ -13,7 +14,8 @@ from podgravity.cluster.workloads import Catalog
 from podgravity.model import landing
 from podgravity.model.reasons import Bar, Hold
 from podgravity.model.snapshot import Snapshot
-from podgravity.operator import actions
+from podgravity.model.topology import Topology
+from podgravity.operator import actions, probing
 from podgravity.operator.record import Migration, MoveSpec
 from podgravity.policy.spec import Policy
 
@@ -90,19 +92,24 @@ class Survey:
             return f"the disruption budget {over.name} does not allow these pods to be down together"
         # Half an exchange cannot be taken back, so every eviction is rehearsed before the first.
         rehearsed = self._moves if moves[0].wave == 0 and not half_done else moves
-        return (None if half_done else _objection(snapshot, targets)) or self._against_evicting(rehearsed)
+        objection = (None if half_done else _objection(snapshot, targets)) or self._rehearse(rehearsed)
+        return objection or (None if probing.webhook_is_reached(self._api) else probing.CURE)
 
-    def _against_evicting(self, moves: Iterable[MoveSpec]) -> str | None:
+    def _rehearse(self, moves: Iterable[MoveSpec]) -> str | None:
         for move in moves:
             try:
                 if pod := self.old_pod(move):
+                    if move.method == "Surge":
+                        actions.detach(self._api, pod, self._migration.name, move.workload, dry_run=True)
+                    else:
+                        actions.rehearse_patch(self._api, pod)
                     actions.evict(self._api, pod, dry_run=True)
             except kube.ApiError as error:
                 if error.status == 0:
                     raise
                 # A lone replica's budget has room only once its replacement runs.
                 if not (move.method == "Surge" and error.status == 429 and "disruption budget" in str(error)):
-                    return f"{move.pod} may not be evicted: {error}"
+                    return f"{move.pod} may not be moved: {error}"
         return None
 
     def against_landing(self, pods: Mapping[str, str]) -> str | None:
@@ -113,6 +120,10 @@ class Survey:
         pod = self._surroundings({move.pod: move.source}, [move]).pods.get(move.pod)
         holds = _STOP_A_SURGE & pod.holds.keys() if pod else set()
         return "; ".join(sorted(hold.value for hold in holds)) or None
+
+    def still_serves(self, pod: Pod) -> bool:
+        now = self._read_pod(pod.meta.key)
+        return now is not None and now.serving and (now.meta.uid, now.ready_since) == (pod.meta.uid, pod.ready_since)
 
     def _surroundings(self, targets: Mapping[str, str], moves: Iterable[MoveSpec]) -> Snapshot:
         """The pods with their targets and all that bears on landing there; for `moves`, on leaving too."""
@@ -126,8 +137,10 @@ class Survey:
         for node in {*targets.values(), *(move.source for move in self._moves)}:
             self._get(found, "Node", node)
         for node in set(targets.values()):
-            self._list(found, "Pod", fields=f"spec.nodeName={node}")
-        self._list(found, "Pod", fields="spec.nodeName=,status.nominatedNodeName!=")
+            self._list(found, "Pod", fields=f"spec.nodeName={node}", cached=True)
+        self._list(found, "Pod", fields="spec.nodeName=,status.nominatedNodeName!=", cached=True)
+        if not found.nodes:
+            return Snapshot(Topology((), {}), {}, {})
         found.pods |= {pod.meta.key: pod for pod in subjects}
         return assembly.snapshot(Catalog(found), self._policy, names.Matched(), self._circumstances, subjects=targets)
 
@@ -135,8 +148,8 @@ class Survey:
         if pod.spec.claims or pod.spec.inline_drivers:
             self._get(found, "CSINode", node)
         if pod.spec.claims:
-            self._list(found, "PersistentVolumeClaim")
-            self._list(found, "PersistentVolume")
+            self._list(found, "PersistentVolumeClaim", cached=True)
+            self._list(found, "PersistentVolume", cached=True)
 
     def _read_workload(self, found: Inventory, move: MoveSpec) -> None:
         self._get(found, "Namespace", move.namespace)
@@ -151,7 +164,7 @@ class Survey:
         self._list(found, "Pod", move.namespace, labels=labels)
 
     def _read_neighbours(self, found: Inventory, subjects: Collection[Pod]) -> None:
-        self._list(found, "Node")
+        self._list(found, "Node", cached=True)
         for pod in subjects:
             for spread in pod.spec.spreads:
                 if spread.hard and all(one.key for one in spread.selector.requirements):
@@ -159,14 +172,14 @@ class Survey:
             for term in (*pod.spec.affinity, *pod.spec.anti_affinity):
                 if all(one.key for one in term.selector.requirements):
                     self._list(found, "Namespace")
-                    self._list(found, "Pod", labels=str(term.selector))
+                    self._list(found, "Pod", labels=str(term.selector), cached=True)
 
     def _get(self, found: Inventory, kind: str, name: str, namespace: str = "") -> None:
         if raw := self._api.get(kind, name, namespace):
             found.add(raw)
 
-    def _list(self, found: Inventory, kind: str, namespace: str = "", **selectors: str) -> None:
-        for raw in self._api.items(kind, namespace, **selectors):  # type: ignore[arg-type]
+    def _list(self, found: Inventory, kind: str, namespace: str = "", **options: Any) -> None:
+        for raw in self._api.items(kind, namespace, **options):
             found.add(raw)
 
 

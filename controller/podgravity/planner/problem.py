@@ -229,7 +229,7 @@ class Problem:
         workloads, budgets, kins, bars = _Numbering(), _Numbering(), _Numbering(), _Numbering()
         real["movable"] = [not pod.holds for pod in pods]
         real["surges"] = [pod.surges for pod in pods]
-        real["exchangeable"] = [pod.exchangeable for pod in pods]
+        real["lingers"] = [pod.lingers for pod in pods]
         real["settled"] = [pod.settled for pod in pods]
         real["workload"] = [workloads[pod.workload] for pod in pods]
         real["budget"] = [budgets[pod.budget.name] if pod.budget else NONE for pod in pods]

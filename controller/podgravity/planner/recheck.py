@@ -53,7 +53,7 @@ def _may_be_down_together(snapshot: Snapshot, wave: Sequence[Move]) -> bool:
     pods = [snapshot.pods[move.pod] for move in wave]
     budgets = Counter(pod.budget for pod in pods if pod.budget)
     return (
-        all(pod.exchangeable for pod in pods)
+        not any(pod.lingers for pod in pods)
         and len({pod.workload for pod in pods}) == len(pods)
         and all(count <= budget.allowed for budget, count in budgets.items())
     )

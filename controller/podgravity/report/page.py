@@ -8,6 +8,7 @@ import jinja2
 
 from podgravity import __version__
 from podgravity.model import boundaries
+from podgravity.model.snapshot import Flow
 from podgravity.model.topology import Domain
 from podgravity.report import terminal, units
 from podgravity.report.summary import Summary
@@ -26,6 +27,7 @@ class Branch:
     pods: tuple[int, int]
     before: float
     after: float
+    scale: float  # the most that crosses any domain of its level
     children: list["Branch"] = field(default_factory=list)
 
 
@@ -47,10 +49,17 @@ def render(summary: Summary) -> str:
         terminal=terminal,
         tree=_Tree(summary).branches((), 0),
         curve=_curve(summary),
-        flows=[(flow, *summary.flow_totals(flow)) for flow in heaviest],
+        flows=[(flow, *_widest_crossing(summary, flow)) for flow in heaviest],
         steps=summary.plan.steps[:MOST_STEPS],
         version=__version__,
     )
+
+
+def _widest_crossing(summary: Summary, flow: Flow) -> tuple[str, float, float]:
+    """The widest level that the flow crosses, and the share of it that does so before and after."""
+    before, after = summary.flow_totals(flow)
+    level = next((i for i in summary.levels if before.share(i) or after.share(i)), summary.levels[-1])
+    return summary.snapshot.topology.levels[level].name, before.share(level), after.share(level)
 
 
 def _curve(summary: Summary) -> str:
@@ -79,6 +88,9 @@ class _Tree:
                 for pods, counts in zip(self._pods, hosted):
                     pods[domain] += counts[node]
         self._rows = 0
+        self._scale: dict[int, float] = defaultdict(float)
+        for domain, rate in (item for side in self._crossing for item in side.items()):
+            self._scale[len(domain)] = max(self._scale[len(domain)], rate)
 
     def branches(self, parent: Domain, depth: int) -> list[Branch]:
         """The busiest, in order of name, and then the rest as one."""
@@ -99,4 +111,4 @@ class _Tree:
     def _branch(self, name: str, level: str, domains: list[Domain]) -> Branch:
         before, after = (sum(side[domain] for domain in domains) / len(domains) for side in self._crossing)
         first, last = (round(sum(side[domain] for domain in domains) / len(domains)) for side in self._pods)
-        return Branch(name, level, (first, last), before, after)
+        return Branch(name, level, (first, last), before, after, self._scale[len(domains[0])])

@@ -1,11 +1,13 @@
 """Finds Prometheus among a cluster's Services, and reads the traffic from it."""
 
+import io
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import requests
+import urllib3
 
 from podgravity.cluster import api as kube
 from podgravity.cluster import objects
@@ -38,9 +40,8 @@ class _ThroughApiServer(requests.adapters.HTTPAdapter):
             answer = self._api.send("GET", request.path_url, timeout=self._timeout)
         except kube.ApiError as error:
             raise requests.ConnectionError(str(error)) from None
-        response = self.build_response(request, answer)  # type: ignore[arg-type]
-        response._content, response._content_consumed = answer.data, True
-        return response
+        body = urllib3.HTTPResponse(io.BytesIO(answer.data), status=answer.status, preload_content=False)
+        return self.build_response(request, body)
 
 
 def candidates(api: kube.Api, services: Iterable[objects.Service], timeout: float) -> Iterator[Prometheus]:

@@ -153,6 +153,8 @@ def parse_end(given: str) -> End | None:
 def _end(path: Path, line: int, cell: str) -> End:
     if end := parse_end(cell):
         return end
+    if not cell:
+        raise errors.InputError(f"{path}, line {line}: the source or the destination is empty")
     raise errors.InputError(
         f"{path}, line {line}: {errors.excerpt(cell)!r} is not namespace/name, namespace/kind/name, node:NAME or a name"
     )

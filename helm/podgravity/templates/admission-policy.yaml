@@ -19,6 +19,11 @@ spec:
     - {name: oldHash, expression: "oldObject.metadata.?labels[?'pod-template-hash'].orValue('')"}
     - {name: newSaved, expression: "object.metadata.?annotations[?'podgravity.dev/detached-hash'].orValue('')"}
     - {name: oldSaved, expression: "oldObject.metadata.?annotations[?'podgravity.dev/detached-hash'].orValue('')"}
+    # Another webhook may label a pod at any update. That must never keep a pod at our gate.
+    - name: liftsOurGate
+      expression: >-
+        oldObject.spec.?schedulingGates.orValue([]).exists(g, g.name == 'podgravity.dev/steering') &&
+        !object.spec.?schedulingGates.orValue([]).exists(g, g.name == 'podgravity.dev/steering')
   validations:
     - message: podgravity may change only a pod's scheduling gates and affinity
       expression: >-
@@ -38,7 +43,7 @@ spec:
             term in object.spec.?affinity.?nodeAffinity.?preferredDuringSchedulingIgnoredDuringExecution.orValue([])))
     - message: podgravity may change only its own label and pod-template-hash
       expression: >-
-        variables.both.all(p, p[0].metadata.?labels.orValue({}).all(k,
+        variables.liftsOurGate || variables.both.all(p, p[0].metadata.?labels.orValue({}).all(k,
           k in ['podgravity.dev/migration', 'pod-template-hash'] || p[0].metadata.?labels[?k] == p[1].metadata.?labels[?k]))
     - message: podgravity may only save pod-template-hash and give it back
       expression: >-
@@ -46,7 +51,7 @@ spec:
         [[variables.oldHash, variables.oldSaved], [variables.oldSaved, variables.oldHash], [variables.oldHash, '']]
     - message: podgravity may change only its own annotations
       expression: >-
-        variables.both.all(p, p[0].metadata.?annotations.orValue({}).all(k,
+        variables.liftsOurGate || variables.both.all(p, p[0].metadata.?annotations.orValue({}).all(k,
           (k.startsWith('podgravity.dev/') && k != 'podgravity.dev/do-not-move') ||
           p[0].metadata.?annotations[?k] == p[1].metadata.?annotations[?k]))
     - message: podgravity may add or remove only a Deployment as an owner, and not as the controller

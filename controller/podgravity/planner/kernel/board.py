@@ -23,7 +23,7 @@ def _record(**fields: str) -> np.dtype[Any]:
 POD = _record(
     party="i8", workload="i8", kin="i8", eligible="i8", budget="i8", allowed="i8",
     first_rule="i8", end_rule="i8", first_membership="i8", end_membership="i8", slot="i8",
-    movable="?", surges="?", exchangeable="?", settled="?", lifted="?", chosen="?",
+    movable="?", surges="?", lingers="?", settled="?", lifted="?", chosen="?",
 )  # fmt: skip
 PARTY = _record(
     first_member="i8",

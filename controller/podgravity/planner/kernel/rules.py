@@ -49,7 +49,8 @@ def _holds(board: Board, index: int, pod: int, source: int, target: int) -> bool
     if rule["demand"] == ANCHOR:
         needed = leaves != enters and _others(board, rule["dependents"], leaves) > 0
         return bool(not needed or _others(board, rule["tally"], leaves) >= rule["bound"])
-    lingers = board.pods[pod]["surges"] and rule["member"]
+    own = board.pods[pod]
+    lingers = (own["lingers"] if rule["demand"] == ABSENT else own["surges"]) and rule["member"]
     lingers_in = leaves if lingers else NONE
     if enters == NONE:
         return bool(rule["demand"] == ABSENT)

@@ -39,7 +39,7 @@ def _may_be_down_together(board: Board, moves: Array, count: int, wave: int) -> 
             if i != j and moves[i]["wave"] == wave == moves[j]["wave"]:
                 other = board.pods[moves[j]["pod"]]
                 sharing += pod["budget"] != NONE and pod["budget"] == other["budget"]
-                if not pod["exchangeable"] or pod["workload"] == other["workload"] or sharing > pod["allowed"]:
+                if pod["lingers"] or pod["workload"] == other["workload"] or sharing > pod["allowed"]:
                     return False
     return True
 
