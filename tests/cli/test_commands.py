@@ -47,6 +47,13 @@ def test_the_demo_fits_80_columns_and_tells_latency_from_money():
     assert all(part in result.out for part in ("Across zones", "Across racks", "latency", "PreferSameZone", "Staying"))
 
 
+def test_a_cloud_s_long_names_are_not_broken_up(files):
+    text = json.dumps(PAIR)
+    for node in ("a1", "b1"):
+        text = text.replace(f'"{node}"', f'"ip-192-0-2-{node}.eu-west-1.compute.internal"')
+    assert "  ip-192-0-2-a1 → ip-192-0-2-b1, by surge" in run("plan", *files(json.loads(text))).out
+
+
 def test_explain_says_why_a_pod_moves_or_stays(files):
     assert "to b1 by surge: step 1" in run("explain", "shop/web", *files(PAIR)).out
     assert "Never  OptedOut" in run("explain", "shop/db", *files(PAIR)).out

@@ -56,10 +56,9 @@ class Scene:
             self.zones[node["metadata"]["name"]] = node["metadata"]["labels"]["topology.kubernetes.io/zone"]
 
     def _place(self, request):
-        if admission.is_new_pod(request) and (
-            hosts := self._hosts[request["object"]["metadata"].get("labels", {}).get("app")]
-        ):
-            return [{"op": "add", "path": "/spec/nodeName", "value": hosts.pop(0)}]
+        if admission.is_new_pod(request) and request["namespace"] == self.name:
+            hosts = self._hosts[request["object"]["metadata"].get("labels", {}).get("app")]
+            return [{"op": "add", "path": "/spec/nodeName", "value": hosts.pop(0)}] if hosts else None
         return None
 
     def deploy(self, name, hosts, *changes, cpu="1", wait=True, **pod_spec):

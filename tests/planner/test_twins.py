@@ -1,7 +1,6 @@
 """The compiled planner against the plain model, on random clusters with every kind of rule."""
 
 import random
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -47,10 +46,6 @@ def random_cluster(seed, strategy="Full"):
     return found.snapshot(), found.policy, dice
 
 
-def after(snapshot, moves):
-    return replace(snapshot, pods=snapshot.pods | {m.pod: replace(snapshot.pods[m.pod], node=m.target) for m in moves})
-
-
 @pytest.fixture(params=["counted in rows", "counted by looking"])
 def _either_way_of_counting(request, monkeypatch):
     if request.param == "counted by looking":
@@ -87,6 +82,6 @@ def test_every_step_of_a_plan_passes_the_plain_rules(strategy, monkeypatch):
         for step in plan.steps:
             assert recheck.objection(snapshot, policy, step.moves) is None, seed
             assert recheck.measure(snapshot, step.moves)[0].gain == pytest.approx(step.gain)
-            snapshot, taken = after(snapshot, step.moves), taken + 1
+            snapshot, taken = snapshot.placed({m.pod: m.target for m in step.moves}), taken + 1
         assert cost.totals(snapshot, snapshot.placement).cost == pytest.approx(plan.after.cost)
     assert taken > 60

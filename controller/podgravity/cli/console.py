@@ -20,6 +20,10 @@ def show(result: RenderableType) -> None:
     print("\n".join(lines).encode(console.encoding, "replace").decode(console.encoding))
 
 
+def width() -> int:
+    return Console().width
+
+
 def tell(message: str, style: str = "") -> None:
     console = Console(stderr=True)
     console.print(terminal.plain(message, style), soft_wrap=not console.is_terminal)

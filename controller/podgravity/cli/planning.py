@@ -35,7 +35,7 @@ def plan(gather: Gather, *, max_evictions: int | None, as_table: bool, report: P
     if report:
         _write_report(summary, report)
     if as_table:
-        console.show(terminal.render(summary))
+        console.show(terminal.render(summary, console.width()))
     else:
         print(json.dumps(as_json.document(summary), indent=2))
 
@@ -70,7 +70,7 @@ def explain(inputs: Inputs, name: str, max_evictions: int | None) -> None:
         console.show(terminal.plain(f"{title} has finished: it takes no room, and never moves."))
         return
     console.warn(summary.snapshot.warnings)
-    options = functools.partial(explaining.options, summary.snapshot, gathered.policy)
+    options = functools.partial(explaining.options, summary.snapshot.placed(summary.plan.placement), gathered.policy)
     console.show(explanation.render(summary, title, pods, options))
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, IntEnum
 from functools import cached_property
 
@@ -134,6 +134,15 @@ class Snapshot:
             for party in {flow.client, flow.server}:
                 found[party].append(flow)
         return dict(found)
+
+    def placed(self, placement: Placement) -> "Snapshot":
+        """As it would be with these pods on these nodes."""
+        moved = {
+            name: replace(self.pods[name], node=node)
+            for name, node in placement.items()
+            if node != self.pods[name].node
+        }
+        return replace(self, pods={**self.pods, **moved})
 
     def flows_of(self, *pods: str) -> list[Flow]:
         """The flows that any of these pods takes part in, each once."""

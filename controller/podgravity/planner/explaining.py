@@ -1,4 +1,4 @@
-"""Why a pod that is free to move has no step."""
+"""Why a pod that is free to move has no step. It is judged on the cluster as the plan leaves it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -58,10 +58,12 @@ def _verdict(summary: Summary, name: str, options: Options) -> Iterator[tuple[st
         talks = summary.snapshot.flows_of(name)
         yield (
             "Stays",
-            "no partner's node would be better for it alone" if talks else "it has no measured traffic",
+            "once the plan is done, no partner's node is better for it alone"
+            if talks
+            else "it has no measured traffic",
         )
     for node, gain, objection in better:
-        because = objection or "the plan makes better use of its evictions, or of that room"
+        because = objection or "the plan has no eviction left for it"
         yield "Stays", f"{node} would gain {units.cost(gain)}, but {because}"
 
 

@@ -39,9 +39,11 @@ def section(title: str, *parts: RenderableType) -> RenderableType:
     return Group("", plain(title, "bold"), *parts)
 
 
-def render(summary: Summary) -> RenderableType:
+def render(summary: Summary, width: int) -> RenderableType:
     parts = [plain(summary.headline, "bold green" if summary.plan.steps else "bold"), plain(summary.basis)]
-    return Group(*parts, *_crossing(summary), *_curve(summary), *_steps(summary), *_advice(summary), *_stays(summary))
+    return Group(
+        *parts, *_crossing(summary), *_curve(summary), *_steps(summary, width), *_advice(summary), *_stays(summary)
+    )
 
 
 def _crossing(summary: Summary) -> Iterator[RenderableType]:
@@ -90,7 +92,7 @@ def saving(summary: Summary, step: Step) -> str:
     return units.money(step.money) if step.money else "latency"
 
 
-def _steps(summary: Summary) -> Iterator[RenderableType]:
+def _steps(summary: Summary, width: int) -> Iterator[RenderableType]:
     rows: list[tuple[str, ...]] = []
     shown = 0
     for shown, step in enumerate(summary.plan.steps, start=1):
@@ -100,11 +102,24 @@ def _steps(summary: Summary) -> Iterator[RenderableType]:
         if len(rows) >= MOST_MOVES:
             break
     if rows:
-        yield section("Steps", table((">#", ">Saves", "Pod", "From", "To", "By"), rows))
+        yield section("Steps", _moves_table(rows, width))
     if any(row[1] == "latency" for row in rows):
         yield plain("  latency: the step shortens paths, but saves no money.", "dim")
     if rest := len(summary.plan.steps) - shown:
         yield plain(f"  ... and {units.count(rest, 'more step')}: --output json lists them all.", "dim")
+
+
+def _moves_table(rows: list[tuple[str, ...]], width: int) -> RenderableType:
+    """Names as long as a cloud's get two lines for each move, rather than being broken up."""
+    headings = (">#", ">Saves", "Pod", "From", "To", "By")
+    if sum(2 + max(map(len, column)) for column in zip(headings, *rows)) <= width:
+        return table(headings, rows)
+    hosts = {node for row in rows for node in row[3:5]}
+    short = {node: node.partition(".")[0] for node in hosts}
+    if len(set(short.values())) < len(hosts):
+        short = {node: node for node in hosts}
+    stacked = ((*first, f"{pod}\n  {short[a]} → {short[b]}, by {by}") for *first, pod, a, b, by in rows)
+    return table((">#", ">Saves", "Move"), stacked)
 
 
 def _advice(summary: Summary) -> Iterator[RenderableType]:
