@@ -101,6 +101,7 @@ def run(*arguments):
         except SystemExit as stop:
             code = stop.code
         finally:
+            gc.unfreeze()
             gc.enable()
     return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
 

@@ -82,6 +82,14 @@ def test_the_default_shares(hosts, target, bars):
     assert objections(app("web", hosts), target, spec={}) == bars
 
 
+def test_a_resized_replica_is_not_taken_for_its_sibling():
+    raws = app("web", ["a1", "a1"])
+    raws[-1] = merged(
+        raws[-1], {"status": {"containerStatuses": [{"name": "app", "allocatedResources": {"cpu": "2"}}]}}
+    )
+    assert sorted(pod.requests["cpu"] for pod in builders.snapshot(nodes("a1") + raws).pods.values()) == [1000, 2000]
+
+
 def test_during_a_surge_the_old_pod_still_counts():
     lone = app("web", ["a1"], affinity={"podAntiAffinity": {REQUIRED: [term("web", ZONE)]}})
     assert objections(lone, "a2") == [Bar.PodAntiAffinity]

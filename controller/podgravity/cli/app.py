@@ -1,6 +1,5 @@
 """Every command and its options. All of their names are public."""
 
-import gc
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -72,7 +71,6 @@ def plan(
     """Show what moving pods would save. Changes nothing."""
     from podgravity.cli import inputs, planning
 
-    gc.disable()  # one pass over a large dump makes millions of objects, and no cycles worth collecting
     gather = inputs.Inputs(files, metrics, cluster).gather
     planning.plan(gather, max_evictions=max_evictions, as_table=output is Format.table, report=report)
 

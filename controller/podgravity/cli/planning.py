@@ -1,6 +1,7 @@
 """The commands that read and plan. None of them writes to a cluster."""
 
 import functools
+import gc
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -29,8 +30,10 @@ def _summarise(gathered: Gathered, max_evictions: int | None, progress: planning
 def plan(gather: Gather, *, max_evictions: int | None, as_table: bool, report: Path | None) -> None:
     if report and (report.is_dir() or not report.absolute().parent.is_dir()):
         raise errors.InputError(f"--report {report}: give a file in a folder that exists")
+    gc.disable()  # one pass over a large dump makes millions of objects, and no cycles worth collecting
     with console.progress(planning.COMPILING) as progress:
         summary = _summarise(gather(progress), max_evictions, progress)
+    gc.freeze()  # or the exit would collect them all
     console.warn(summary.snapshot.warnings)
     if report:
         _write_report(summary, report)

@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
@@ -59,7 +59,10 @@ def stamp(seconds: float, precision: str = "seconds") -> str:
 
 
 def condition(raw: Raw, name: str) -> Raw:
-    return next((one for one in at(raw, "status", "conditions") or () if one.get("type") == name), {})
+    for one in at(raw, "status", "conditions") or ():
+        if one.get("type") == name:
+            return dict(one)
+    return {}
 
 
 def is_true(one: Raw) -> bool:
@@ -68,28 +71,27 @@ def is_true(one: Raw) -> bool:
 
 def meta(raw: Raw, *, namespaced: bool = True) -> objects.Meta:
     given = raw["metadata"]
-    annotations = labels({k: v for k, v in (given.get("annotations") or {}).items() if k in ANNOTATIONS})
-    # A pod that a surge detached still belongs to the Deployment that we named as its owner.
-    owners = (o for o in given.get("ownerReferences") or () if o.get("controller") or _adopts(o, annotations))
+    notes = given.get("annotations")
+    annotations = labels({key: value for key, value in notes.items() if key in ANNOTATIONS}) if notes else {}
     return objects.Meta(
         namespace=sys.intern(text(given.get("namespace")) or "default") if namespaced else "",
         name=text(given["name"]),
         uid=text(given.get("uid")),
         labels=labels(given.get("labels")),
         annotations=annotations,
-        owner=next(map(_owner, owners), None),
+        owner=_owner(given.get("ownerReferences") or (), detached=marks.DETACHED in annotations),
         created=moment(given.get("creationTimestamp")),
         deleting=bool(given.get("deletionTimestamp")),
     )
 
 
-def _adopts(owner: Raw, annotations: Mapping[str, str]) -> bool:
-    return marks.DETACHED in annotations and owner.get("kind") == "Deployment"
-
-
-def _owner(raw: Raw) -> objects.Owner:
-    group = text(raw.get("apiVersion", "apps/v1")).rpartition("/")[0]
-    return objects.Owner(*map(sys.intern, (group, text(raw["kind"]), text(raw["name"]), text(raw.get("uid")))))
+def _owner(references: Iterable[Raw], *, detached: bool) -> objects.Owner | None:
+    """A pod that a surge detached still belongs to the Deployment that we named as its owner."""
+    for one in references:
+        if one.get("controller") or (detached and one.get("kind") == "Deployment"):
+            group = text(one.get("apiVersion", "apps/v1")).rpartition("/")[0]
+            return objects.Owner(group, text(one["kind"]), text(one["name"]), text(one.get("uid")))
+    return None
 
 
 def _requirements(raw: list[Raw] | None) -> Selector:

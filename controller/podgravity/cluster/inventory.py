@@ -50,6 +50,7 @@ class Inventory:
     volume_limits: dict[str, dict[str, int]] = field(default_factory=dict)
     finished: dict[str, objects.Meta] = field(default_factory=dict)  # pods that take no room
     count: int = 0
+    _specs: read_pod.Specs = field(default_factory=read_pod.Specs, compare=False)
 
     @classmethod
     def of(cls, raws: Iterable[Raw]) -> "Inventory":
@@ -101,7 +102,7 @@ class Inventory:
             meta = fields.meta(raw)
             self.finished[meta.key] = meta
         else:
-            pod = read_pod.pod(raw)
+            pod = read_pod.pod(raw, self._specs)
             self.pods[pod.meta.key] = pod
 
     def namespace_labels(self, name: str) -> Labels:

@@ -1,12 +1,15 @@
-"""The Kubernetes objects that we read, typed and cut down to what matters for moving pods."""
+"""The Kubernetes objects that we read, typed and cut down to what matters for moving pods.
+
+None is ever changed. Those made for every pod are not frozen only because that makes them slow to build.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from podgravity.model.selectors import EVERYTHING, Labels, Selector
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Owner:
     group: str
     kind: str
@@ -14,7 +17,7 @@ class Owner:
     uid: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Meta:
     namespace: str
     name: str
@@ -24,10 +27,10 @@ class Meta:
     owner: Owner | None
     created: float
     deleting: bool
+    key: str = field(init=False)
 
-    @property
-    def key(self) -> str:
-        return f"{self.namespace}/{self.name}"
+    def __post_init__(self) -> None:
+        self.key = f"{self.namespace}/{self.name}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,7 +130,7 @@ class PodSpec:
     host_network: bool
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Pod:
     meta: Meta
     spec: PodSpec
@@ -149,7 +152,7 @@ class Pod:
         return self.running and self.ready
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Controller:
     """A Deployment, ReplicaSet or StatefulSet."""
 

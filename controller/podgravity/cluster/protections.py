@@ -64,13 +64,20 @@ class Protections:
         self.scope = Scope.of("", policy)
         self.harmless_volumes = MESH_VOLUMES | set(policy.allow.volumes)
         self._by_workload: dict[Workload, dict[Hold, str]] = {}
+        self._by_template: dict[object, dict[Hold, str]] = {}
 
     def holds(self, pod: objects.Pod) -> dict[Hold, str]:
         workload = self.catalog.workload_of[pod.meta.key]
         if workload not in self._by_workload:
             self._by_workload[workload] = dict(_of_workload(self, workload))
-        own = {hold: detail for protection in _OF_POD for hold, detail in protection(self, pod)}
-        return self._by_workload[workload] | own if own else self._by_workload[workload]
+        template = (workload, id(pod.spec), *pod.meta.labels.items())
+        if (shared := self._by_template.get(template)) is None:
+            shared = self._by_template[template] = self._by_workload[workload] | self._find(_OF_TEMPLATE, pod)
+        own = self._find(_OF_POD, pod)
+        return shared | own if own else shared
+
+    def _find(self, protections: Sequence["Protection"], pod: objects.Pod) -> dict[Hold, str]:
+        return {hold: detail for protection in protections for hold, detail in protection(self, pod)}
 
     def is_lone(self, pod: objects.Pod) -> bool:
         workload = self.catalog.workload_of[pod.meta.key]
@@ -106,13 +113,13 @@ def _of_workload(check: Protections, workload: Workload) -> Findings:
     elif not workload.controllers or (workload.controller is None and workload.kind != "rollout"):
         yield Hold.OwnerNotFound, workload.key
     else:
-        yield from _of_template(workload)
+        yield from _of_controllers(workload)
         yield from _of_steadiness(workload)
     if workload.key in check.circumstances.resting:
         yield check.circumstances.resting[workload.key]
 
 
-def _of_template(workload: Workload) -> Findings:
+def _of_controllers(workload: Workload) -> Findings:
     for controller in workload.controllers:
         if _asks_to_stay(controller.meta):
             yield Hold.OptedOut, f"{marks.DO_NOT_MOVE} on its {controller.kind}"
@@ -247,15 +254,8 @@ def _young(check: Protections, pod: objects.Pod) -> Findings:
         yield Hold.TooYoung, ""
 
 
-_OF_POD: tuple[Callable[[Protections, objects.Pod], Findings], ...] = (
-    _opted_out,
-    _out_of_scope,
-    _holds_data,
-    _budgeted,
-    _serves_by_node,
-    _plays_a_role,
-    _scheduled_otherwise,
-    _alone,
-    _unsized,
-    _young,
-)
+Protection = Callable[[Protections, objects.Pod], Findings]
+
+# The first look only at a pod's spec and labels, so replicas share their verdict.
+_OF_TEMPLATE = (_out_of_scope, _holds_data, _budgeted, _serves_by_node, _plays_a_role, _scheduled_otherwise, _alone)
+_OF_POD = (_opted_out, _unsized, _young)

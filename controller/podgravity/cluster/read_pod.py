@@ -1,6 +1,5 @@
 """Reads a Pod as the scheduler does."""
 
-import functools
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -24,13 +23,46 @@ def is_finished(raw: Raw) -> bool:
     return at(raw, "status", "phase") in ("Succeeded", "Failed")
 
 
-def pod(raw: Raw) -> objects.Pod:
+class Specs:
+    """Replicas stand together in a list, so a spec is read only if it differs from the one before."""
+
+    def __init__(self) -> None:
+        self._last: tuple[object, objects.PodSpec] | None = None
+
+    def read(self, spec: Raw, status: Raw, meta: objects.Meta) -> objects.PodSpec:
+        sizes = [
+            (one.get("name"), one.get("resources"), one.get("allocatedResources"))
+            for one in (status, *_container_statuses(status))
+        ]
+        given = (meta.namespace, meta.labels, meta.annotations, sizes, _common_to_replicas(spec))
+        if self._last is None or self._last[0] != given:
+            self._last = given, _spec(spec, status, meta)
+        return self._last[1]
+
+
+def _common_to_replicas(spec: Raw) -> Raw:
+    """All but the node, and the service account's volume, whose name is random."""
+
+    def lasting(named: list[Raw] | None) -> list[Raw]:
+        return [one for one in named or () if not str(one.get("name")).startswith("kube-api-access-")]
+
+    common = spec | {"nodeName": None, "volumes": lasting(spec.get("volumes"))}
+    for kind in ("containers", "initContainers"):
+        common[kind] = [one | {"volumeMounts": lasting(one.get("volumeMounts"))} for one in spec.get(kind) or ()]
+    return common
+
+
+def _container_statuses(status: Raw) -> list[Raw]:
+    return [*(status.get("containerStatuses") or ()), *(status.get("initContainerStatuses") or ())]
+
+
+def pod(raw: Raw, specs: Specs | None = None) -> objects.Pod:
     meta, spec, status = fields.meta(raw), raw["spec"], raw.get("status") or {}
     ready = fields.condition(raw, "Ready")
     addresses = [status.get("podIP"), *(one.get("ip") for one in status.get("podIPs") or ())]
     return objects.Pod(
         meta=meta,
-        spec=_shared(_spec(spec, status, meta)),
+        spec=(specs or Specs()).read(spec, status, meta),
         node=sys.intern(text(spec.get("nodeName"))),
         nominated=text(status.get("nominatedNodeName")),
         ready=fields.is_true(ready),
@@ -40,11 +72,6 @@ def pod(raw: Raw) -> objects.Pod:
         unschedulable=fields.condition(raw, "PodScheduled").get("reason") == "Unschedulable",
         addresses=tuple(dict.fromkeys(text(address) for address in addresses if address)),
     )
-
-
-@functools.lru_cache(maxsize=1024)
-def _shared(spec: objects.PodSpec) -> objects.PodSpec:
-    return spec
 
 
 def _spec(spec: Raw, status: Raw, meta: objects.Meta) -> objects.PodSpec:
@@ -95,8 +122,7 @@ def _asked(resources: Raw | None, status: Raw | None) -> dict[str, int]:
 
 def _requests(spec: Raw, status: Raw) -> Counter[str]:
     """Follows `PodRequests` in k8s.io/component-helpers/resource."""
-    reports = [*(status.get("containerStatuses") or ()), *(status.get("initContainerStatuses") or ())]
-    statuses = {report.get("name"): report for report in reports}
+    statuses = {report.get("name"): report for report in _container_statuses(status)}
     total: Counter[str] = Counter()
     peak: Counter[str] = Counter()
     for container in spec.get("initContainers") or ():

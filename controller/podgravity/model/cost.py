@@ -21,6 +21,10 @@ class Totals:
     cost: float
     money: float  # a month
 
+    def __add__(self, other: "Totals") -> "Totals":
+        first_differ = tuple(a + b for a, b in zip(self.first_differ, other.first_differ))
+        return Totals(self.rate + other.rate, first_differ, self.cost + other.cost, self.money + other.money)
+
     def crossing(self, level: int) -> float:
         """Bytes per second that leave their domain at `level`, however far they go."""
         return sum(self.first_differ[: level + 1])

@@ -23,11 +23,13 @@ class Attraction:
         self._pairs = np.stack([party[order], board.edges["other"][order]], axis=1)
         self._pull, self._pods = pull[order], movable[order]
         self.pods = int(self._pods[np.unique(party[order], return_index=True)[1]].sum())
+        stakes = np.cumsum(self._pull * self._pods)
+        # Half of what can be gained is on the `heavy` edges that pull hardest.
+        self.heavy = int(np.searchsorted(stakes, stakes[-1] / 2)) + 1 if self.pods else 0
 
     def typical(self) -> float:
-        """Half of what can be gained is on edges that pull harder than this."""
-        stakes = np.cumsum(self._pull * self._pods)
-        return float(self._pull[np.searchsorted(stakes, stakes[-1] / 2)])
+        """The pull of the weakest heavy edge."""
+        return float(self._pull[self.heavy - 1])
 
     def tickets(self, temperature: float) -> Array:
         """(party, partner) pairs to draw from. An edge far weaker than the temperature would not hold."""

@@ -18,7 +18,8 @@ TRIALS_PER_POD = 8_000
 MOST_TRIALS = 10_000_000  # unless that leaves a pod fewer than the next
 LEAST_TRIALS_PER_POD = 500
 OPENINGS = 3
-SMALL = 650_000  # a search of fewer trials is repeated, and the best plan kept
+MANY_HEAVY = 100  # with so many heavy edges luck averages out, so one opening and half the trials will do
+SMALL = 700_000  # a search of fewer trials is repeated, and the best plan kept
 HEATS = (2, 0.6, 0.2)  # of each repetition; a cooler one stays nearer to home, where a walk is surer to arrive
 ROUNDS = 6
 SHORTFALL = 0.02  # a walk that misses less than this share of its target's gain has arrived
@@ -39,11 +40,12 @@ def search(problem: Problem, budget: int, progress: Callable[[float], None]) -> 
     if not attraction.pods:
         return []
     pods = min(attraction.pods, budget + 300)
-    trials = max(min(TRIALS_PER_POD * pods, MOST_TRIALS), LEAST_TRIALS_PER_POD * pods)
+    openings, most = (OPENINGS, MOST_TRIALS) if attraction.heavy < MANY_HEAVY else (1, MOST_TRIALS // 2)
+    trials = max(min(TRIALS_PER_POD * pods, most), LEAST_TRIALS_PER_POD * pods)
     heats = list(itertools.islice(itertools.cycle(HEATS), min(max(SMALL // trials, 1), 9)))
-    stages, expected = itertools.count(1), len(heats) * (looking.STAGES + OPENINGS * looking.OPENING)
+    stages, expected = itertools.count(1), len(heats) * (looking.STAGES + openings * looking.OPENING)
     planner = _Planner(problem, attraction, budget, lambda: progress(min(0.99, next(stages) / expected)))
-    best = max((planner.route(trials, heat) for heat in heats), key=lambda route: route.worth)
+    best = max((planner.route(trials, heat, openings) for heat in heats), key=lambda route: route.worth)
     return best.steps
 
 
@@ -53,9 +55,9 @@ class _Planner:
         self._typical = attraction.typical()
         self._least_price = max(problem.terms.least_gain, self._typical * 1e-6)
 
-    def route(self, trials: int, heat: float) -> _Route:
+    def route(self, trials: int, heat: float, openings: int) -> _Route:
         best = so_far = self._taken([])
-        hot, price, openings = heat * self._typical, max(self._least_price, self._typical / 30), OPENINGS
+        hot, price = heat * self._typical, max(self._least_price, self._typical / 30)
         for turn in range(ROUNDS):
             left, before = self._budget - so_far.evictions, self._problem.cost()
             lookout = looking.Lookout(self._problem, self._attraction, left, trials, self._least_price)

@@ -19,12 +19,13 @@ def _silent(activity: str, done: float | None) -> None:
 
 def plan(snapshot: Snapshot, policy: Policy, *, max_evictions: int | None = None, progress: Progress = _silent) -> Plan:
     """The same input gives the same plan. Without `max_evictions` it plans to the end."""
-    before = cost.totals(snapshot, snapshot.placement)
-    hopeless = max_evictions == 0 or before.cost == 0 or all(pod.holds for pod in snapshot.pods.values())
-    found = [] if hopeless else _search(snapshot, policy, max_evictions, progress)
+    may_gain = max_evictions != 0 and any(not snapshot.pods[pod].holds for pod in snapshot.party_of)
+    found = _search(snapshot, policy, max_evictions, progress) if may_gain else []
     placement = dict(snapshot.placement)
     steps = tuple(_priced(snapshot, placement, found))
-    after = cost.totals(snapshot, placement) if steps else before
+    changed = dict.fromkeys(snapshot.flows_of(*(move.pod for moves in found for move in moves)))
+    steady = cost.totals(snapshot, placement, (flow for flow in snapshot.flows if flow not in changed))
+    before, after = (steady + cost.totals(snapshot, at, changed) for at in (snapshot.placement, placement))
     return Plan(before, after, steps, placement, advice.on_services(snapshot, before.cost))
 
 

@@ -235,8 +235,9 @@ class Problem:
         real["budget"] = [budgets[pod.budget.name] if pod.budget else NONE for pod in pods]
         real["allowed"] = [pod.budget.allowed if pod.budget else len(pods) for pod in pods]
         real["eligible"] = [bars[id(pod.barred) if pod.barred else None] for pod in pods]
+        rules = {identity: kins[own] for identity, own in {id(pod.rules): pod.rules for pod in pods}.items()}
         real["kin"] = [
-            kins[party, eligible, bool(pod.holds), pod.settled, pod.budget, pod.rules, *pod.requests.items()]
+            kins[party, eligible, bool(pod.holds), pod.settled, pod.budget, rules[id(pod.rules)], *pod.requests.items()]
             for pod, party, eligible in zip(pods, real["party"].tolist(), real["eligible"].tolist())
         ]
         eligible = np.ones((len(bars), len(self.nodes)), bool)
