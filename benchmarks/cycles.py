@@ -1,5 +1,6 @@
 """Many cycles in a row, as the operator runs them, with each planned step taken to be made."""
 
+import itertools
 from collections import Counter
 from dataclasses import replace
 
@@ -12,7 +13,8 @@ from podgravity.traffic import smoothing
 
 
 class _Operator:
-    def __init__(self, case):
+    def __init__(self, case, *, remembers=True):
+        self._remembers = remembers
         self.case, self.policy, self.moves = case, parsing.parse(case.spec()), Counter()
         self._catalog, self._moved = workloads.Catalog(inventory.Inventory.of(case.objects())), {}
 
@@ -20,7 +22,9 @@ class _Operator:
         """Returns the evictions made."""
         keyed = {tuple(f"{cases.NAMESPACE}/deployment/{end}" for end in pair): rate for pair, rate in rates.items()}
         built = assembly.snapshot(self._catalog, self.policy, names.Matched(keyed), protections.Circumstances(0))
-        moved = {name: replace(built.pods[name], node=node, settled=True) for name, node in self._moved.items()}
+        moved = {
+            name: replace(built.pods[name], node=node, settled=self._remembers) for name, node in self._moved.items()
+        }
         made = 0
         for step in planning.plan(replace(built, pods=built.pods | moved), self.policy, max_evictions=horizon).steps:
             if made + len(step.moves) > budget:
@@ -64,11 +68,11 @@ def hours():
 def recording():
     def rows():
         windows = published.social_recording()
-        for name, constant, inertia in (("0.7 and 1.1, the defaults", 0.7, 1.1), ("None", 0, 1)):
-            case = published.social_network().under(
-                settings={"algorithm": {"inertia": inertia}, "limits": {"maxNodeUtilizationPercent": 100}}
-            )
-            operator, average, made, paid = _Operator(case), smoothing.Average(), [], 0
+        for damped, (constant, inertia) in itertools.product((True, False), ((0.7, 1.1), (0, 1))):
+            algorithm = {"inertia": inertia} | ({} if damped else {"minGainPerEviction": 0})
+            settings = {"algorithm": algorithm, "limits": {"maxNodeUtilizationPercent": 100}}
+            case = published.social_network().under(settings=settings)
+            operator, average, made, paid = _Operator(case, remembers=damped), smoothing.Average(), [], 0
             for measured in windows:
                 paid += replay.score(
                     case.under(flows=[(*pair, rate or 1e-9) for pair, rate in measured.items()]), operator.placement()
@@ -78,7 +82,13 @@ def recording():
                     0 if average.doubts else operator.cycle(average.rates, jobs.LEAST_PLANNED, jobs.LEAST_PLANNED)
                 )
             quarters = (sum(made[len(made) * i // 4 : len(made) * (i + 1) // 4]) for i in range(4))
-            yield name, *quarters, sum(made), f"{paid / len(windows):,.0f}"
+            yield (
+                f"{constant} and {inertia}",
+                "On" if damped else "Off",
+                *quarters,
+                sum(made),
+                f"{paid / len(windows):,.0f}",
+            )
 
-    headings = ("Smoothing and inertia", "1st quarter", "2nd", "3rd", "4th", "In all", "Mean cost")
+    headings = ("Smoothing and inertia", "Other damping", "1st quarter", "2nd", "3rd", "4th", "In all", "Mean cost")
     running.table("The 3.4-hour recording: evictions", headings, rows())

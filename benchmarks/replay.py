@@ -99,10 +99,7 @@ class Replay:
             except BrokenPlanError as error:
                 raise BrokenPlanError(f"step {number} {error}") from None
         result = score(self.case, self.placement)
-        _require(
-            math.isclose(result["cost"], plan["after"]["cost"], rel_tol=1e-6, abs_tol=1e-3),
-            "misstates its cost",
-        )
+        _require(math.isclose(result["cost"], plan["after"]["cost"], rel_tol=1e-6, abs_tol=1e-3), "misstates its cost")
         return result | {"evictions": sum(len(step["moves"]) for step in plan["steps"])}
 
     def _step(self, step):
@@ -126,10 +123,7 @@ class Replay:
         for workload, source, target, _ in wave:
             hosts = self.placement[workload]
             _require(source in hosts and source != target, "moves a pod that is not there")
-            _require(
-                len(wave) == 1 or len(hosts) > 1 or self.rules["singleReplica"] == "Evict",
-                "exchanges a lone pod",
-            )
+            _require(len(wave) == 1 or len(hosts) > 1 or self.rules["singleReplica"] == "Evict", "exchanges a lone pod")
             for level, limit in ((0, "maxZoneSharePercent"), (2, "maxNodeSharePercent")):
                 counts = Counter(_place(self.case, host)[level] for host in hosts)
                 leaves, enters = _place(self.case, source)[level], _place(self.case, target)[level]

@@ -103,6 +103,12 @@ def test_routing_is_read_from_the_services(services, routing, caveat):
     assert [caveat in warning for warning in built.warnings] == ([True] if caveat else [])
 
 
+def test_an_ambient_mesh_makes_the_model_approximate():
+    meshed = on_pods(PAIR, {"metadata": {"labels": {"istio.io/dataplane-mode": "ambient"}}})
+    [warning] = builders.snapshot([*meshed, service("api")], [("web", "api", 1)]).warnings
+    assert "service mesh" in warning
+
+
 def test_linkerd_knows_no_node_preference():
     meshed = on_pods(PAIR, {"spec": {"volumes": [{"name": "linkerd-identity-end-entity", "emptyDir": {}}]}})
     built = builders.snapshot([*meshed, service("api", trafficDistribution="PreferSameNode")], [("web", "api", 1)])

@@ -59,10 +59,7 @@ class Admission(web.Server):
         response = {"uid": asked["uid"], "allowed": True}
         try:
             if patch := [operation for handle in list(self.handlers) for operation in handle(asked) or ()]:
-                response |= {
-                    "patchType": "JSONPatch",
-                    "patch": base64.b64encode(json.dumps(patch).encode()).decode(),
-                }
+                response |= {"patchType": "JSONPatch", "patch": base64.b64encode(json.dumps(patch).encode()).decode()}
         except DeniedError as error:
             response |= {"allowed": False, "status": {"code": error.args[0], "message": error.args[1]}}
         except Exception:

@@ -48,10 +48,7 @@ class Cluster:
         homes = {f"HELM_{name}_HOME": str(self.folder / "helm") for name in ("CACHE", "CONFIG", "DATA")}
         command = [servers.binary("helm"), *arguments, "podgravity", *given, "--namespace", NAMESPACE]
         done = subprocess.run(
-            command,
-            env=os.environ | homes | {"KUBECONFIG": str(self.plane.kubeconfig)},
-            capture_output=True,
-            text=True,
+            command, env=os.environ | homes | {"KUBECONFIG": str(self.plane.kubeconfig)}, capture_output=True, text=True
         )
         assert done.returncode == 0 or not check, done.stderr
         return done
@@ -102,10 +99,7 @@ class Cluster:
         """The CLI, as the cluster's administrator."""
         environment = os.environ | {"KUBECONFIG": str(self.plane.kubeconfig), "COLUMNS": "80"}
         return subprocess.run(
-            [sys.executable, "-m", "podgravity", *map(str, arguments)],
-            env=environment,
-            capture_output=True,
-            text=True,
+            [sys.executable, "-m", "podgravity", *map(str, arguments)], env=environment, capture_output=True, text=True
         )
 
     def peers(self, namespace):

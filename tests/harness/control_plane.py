@@ -69,20 +69,13 @@ class ControlPlane:
         return self._run(
             "kube-apiserver",
             *("--bind-address=127.0.0.1", "--advertise-address=127.0.0.1", "--endpoint-reconciler-type=none"),
-            *(
-                f"--secure-port={self.server.rpartition(':')[2]}",
-                f"--etcd-servers={etcd}",
-                "--permit-address-sharing",
-            ),
+            *(f"--secure-port={self.server.rpartition(':')[2]}", f"--etcd-servers={etcd}", "--permit-address-sharing"),
             *(f"--tls-cert-file={certificate}", f"--tls-private-key-file={key}"),
             *("--authorization-mode=RBAC", f"--token-auth-file={self.folder / 'tokens.csv'}"),
             *(f"--service-account-key-file={key}", f"--service-account-signing-key-file={key}"),
             *(f"--service-account-issuer={self.server}", f"--service-cluster-ip-range={self.subnet}.0.0/17"),
             "--disable-admission-plugins=ServiceAccount,TaintNodesByCondition",
-            *(
-                f"--audit-policy-file={self.folder / 'audit.json'}",
-                f"--audit-log-path={self.folder / 'audit.log'}",
-            ),
+            *(f"--audit-policy-file={self.folder / 'audit.json'}", f"--audit-log-path={self.folder / 'audit.log'}"),
         )
 
     def is_ready(self):
@@ -101,10 +94,7 @@ class ControlPlane:
             "apiVersion": "v1",
             "kind": "Config",
             "clusters": [
-                {
-                    "name": "test",
-                    "cluster": {"server": self.server, "certificate-authority": str(self.authority.file)},
-                }
+                {"name": "test", "cluster": {"server": self.server, "certificate-authority": str(self.authority.file)}}
             ],
             "users": [{"name": "test", "user": {"token": token}}],
             "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],

@@ -77,11 +77,7 @@ def istio(edge):
 
 
 def istio_ambient(edge):
-    for reporter, agent in (
-        ("source", edge.client.node),
-        ("destination", edge.server.node),
-        ("waypoint", "waypoint"),
-    ):
+    for reporter, agent in (("source", edge.client.node), ("destination", edge.server.node), ("waypoint", "waypoint")):
         labels = _istio_labels(edge.client, edge.server, reporter)
         yield agent, "istio_tcp_received_bytes_total", labels, edge.asked
         yield agent, "istio_tcp_sent_bytes_total", labels, edge.answered
@@ -157,12 +153,7 @@ def retina(edge):
         yield edge.server.node, metric, labels | {"direction": "INGRESS"}, rate
         if len(_agents(edge)) > 1:
             yield edge.client.node, metric, labels | {"direction": "EGRESS"}, rate / 2
-        yield (
-            edge.client.node,
-            metric,
-            labels | {"direction": "EGRESS", "destination_podname": "unknown"},
-            rate / 2,
-        )
+        yield (edge.client.node, metric, labels | {"direction": "EGRESS", "destination_podname": "unknown"}, rate / 2)
 
 
 def caretta(edge):

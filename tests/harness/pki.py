@@ -31,12 +31,7 @@ class Authority:
         issuer, subject = (x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, one)]) for one in ("ca", name))
         now, public = datetime.now(UTC), key.public_key()
         builder = x509.CertificateBuilder(
-            issuer,
-            subject,
-            public,
-            x509.random_serial_number(),
-            now - timedelta(hours=1),
-            now + timedelta(days=30),
+            issuer, subject, public, x509.random_serial_number(), now - timedelta(hours=1), now + timedelta(days=30)
         )
         for extension, critical in [*extensions, (x509.SubjectKeyIdentifier.from_public_key(public), False)]:
             builder = builder.add_extension(extension, critical)

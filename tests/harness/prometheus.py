@@ -15,20 +15,13 @@ class Prometheus:
         self._address = address or ("127.0.0.1", servers.free_port())
         self.url, self._targets = "http://{}:{}".format(*self._address), folder / "targets.json"
         self.scrape(targets)
-        job = {
-            "job_name": "test",
-            "file_sd_configs": [{"files": [str(self._targets)], "refresh_interval": "1s"}],
-        }
+        job = {"job_name": "test", "file_sd_configs": [{"files": [str(self._targets)], "refresh_interval": "1s"}]}
         (folder / "config.json").write_text(json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": [job]}))
         self.process = servers.Process(
             folder / "prometheus.log",
             servers.binary("prometheus"),
             *(f"--config.file={folder / 'config.json'}", f"--storage.tsdb.path={folder / 'data'}"),
-            *(
-                "--web.listen-address={}:{}".format(*self._address),
-                "--scrape.discovery-reload-interval=200ms",
-                *flags,
-            ),
+            *("--web.listen-address={}:{}".format(*self._address), "--scrape.discovery-reload-interval=200ms", *flags),
         )
         stack.callback(self.process.kill)
         self._await()
@@ -62,7 +55,5 @@ class Prometheus:
 
     def wait_for_samples(self, selector, count):
         servers.wait_for(
-            lambda: self.query(f"min(count_over_time({selector}[1h])) >= {count}"),
-            f"samples of {selector}",
-            pause=0.3,
+            lambda: self.query(f"min(count_over_time({selector}[1h])) >= {count}"), f"samples of {selector}", pause=0.3
         )

@@ -248,9 +248,6 @@ class Scene:
             "PodDisruptionBudget",
         ):
             self.kube.delete(kind, "", self.name)
-        wait_for(
-            lambda: not self.kube.delete("Pod", "", self.name, "gracePeriodSeconds=0")["items"],
-            "the pods to go",
-        )
+        wait_for(lambda: not self.kube.delete("Pod", "", self.name, "gracePeriodSeconds=0")["items"], "the pods to go")
         self.kube.delete("Node", query=f"fieldSelector=metadata.name!={SYSTEM_NODE}")
         wait_for(lambda: not (self.kube.delete("DRAPolicy") or {}).get("items"), "the policies to go")

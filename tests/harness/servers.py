@@ -32,19 +32,14 @@ def directory():
 def _build(built):
     if not shutil.which("go"):
         raise SystemExit("The test servers are built with Go 1.26 or later: install it, or run make test-quick.")
-    print(
-        "Building Kubernetes, etcd, Prometheus and Helm: about 15 minutes on two cores, once.",
-        file=sys.stderr,
-    )
+    print("Building Kubernetes, etcd, Prometheus and Helm: about 15 minutes on two cores, once.", file=sys.stderr)
     version = re.search(r"k8s.io/kubernetes (v(\d+)\.(\d+)\S*)", (MODULE / "go.mod").read_text())
     stamps = zip(("gitVersion", "gitMajor", "gitMinor"), version.groups())
     flags = "-s -w " + " ".join(f"-X k8s.io/component-base/version.{name}={value}" for name, value in stamps)
     draft = built.with_suffix(".draft")
     draft.mkdir(exist_ok=True)
     subprocess.run(
-        ["go", "build", "-tags", "remove_all_sd", "-ldflags", flags, "-o", draft, "tool"],
-        cwd=MODULE,
-        check=True,
+        ["go", "build", "-tags", "remove_all_sd", "-ldflags", flags, "-o", draft, "tool"], cwd=MODULE, check=True
     )
     draft.rename(built)
 

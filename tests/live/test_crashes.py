@@ -94,14 +94,15 @@ def test_the_api_server_restarts_in_each_phase(scene, situation):
 @pytest.mark.parametrize("situation", ALL)
 def test_the_api_server_dies_before_it_answers_the_first_action(scene, situation):
     situation(scene)
-    restart = threading.Thread(target=scene.cluster.plane.restart_api_server)
+    back = threading.Event()
 
     def die():
-        restart.start()
-        restart.join()
+        scene.cluster.plane.restart_api_server()
+        back.set()
 
     scene.cluster.admission.once(lambda request: moment(request) and request["kind"]["kind"] != "DRAMigration", die)
     scene.enforce(FLOWS, {"timeouts": {"gate": "5m"}})
+    wait_for(back.is_set, "the API server to die and return")
     finished_well(scene, situation)
 
 

@@ -157,7 +157,7 @@ def test_plan_finds_how_far_back_a_longer_history_goes(tmp_path, stack):
         )
     (tmp_path / "history").write_text("".join(lines) + "# EOF\n")
     servers.promtool("tsdb", "create-blocks-from", "openmetrics", tmp_path / "history", tmp_path / "data")
-    reading = reader.read(Client(Prometheus(tmp_path, stack).url), spec.Traffic(), history=reader.DAY)
+    reading = reader.read(Client(Prometheus(tmp_path, stack).url), spec.Traffic(), history=86400)
     assert (reading.span, reading.observations[0].rate) == pytest.approx((5 * 3600, 1400), rel=0.02)
 
 

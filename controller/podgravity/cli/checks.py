@@ -61,12 +61,10 @@ class _Doctor:
         topology, warnings = levels.build(self._found.nodes, self._inputs.policy.topology)
         if warnings:
             return Finding(
-                NOTE,
-                f"{' '.join(warnings)} Label the nodes, or list your own labels in spec.topology.levels.",
+                NOTE, f"{' '.join(warnings)} Label the nodes, or list your own labels in spec.topology.levels."
             )
         return Finding(
-            OK,
-            ", ".join(units.count(len(topology.domains(i)), one.name) for i, one in enumerate(topology.levels)),
+            OK, ", ".join(units.count(len(topology.domains(i)), one.name) for i, one in enumerate(topology.levels))
         )
 
     def traffic(self) -> Finding:
@@ -95,8 +93,7 @@ class _Doctor:
         ours = self._api.items("MutatingWebhookConfiguration", labels="app.kubernetes.io/name=podgravity")
         if self.policies is None or not any(ours):
             return Finding(
-                NOTE,
-                "none is installed, so nothing can move: for that, install the chart with readOnly=false",
+                NOTE, "none is installed, so nothing can move: for that, install the chart with readOnly=false"
             )
         if probing.webhook_is_reached(self._api):
             return Finding(OK, "the API server reaches it")

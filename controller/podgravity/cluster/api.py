@@ -188,12 +188,7 @@ class Api:
 
     def may(self, verb: str, kind: str, subresource: str = "") -> bool:
         version, plural = _KINDS[kind]
-        asked = {
-            "verb": verb,
-            "group": version.rpartition("/")[0],
-            "resource": plural,
-            "subresource": subresource,
-        }
+        asked = {"verb": verb, "group": version.rpartition("/")[0], "resource": plural, "subresource": subresource}
         review = self.create(typed("SelfSubjectAccessReview", spec={"resourceAttributes": asked}))
         return bool(review["status"]["allowed"])
 

@@ -59,12 +59,7 @@ def _node(
 
 class _Describer:
     def __init__(
-        self,
-        catalog: Catalog,
-        policy: Policy,
-        circumstances: Circumstances,
-        neighbours: Neighbours,
-        built: flows.Flows,
+        self, catalog: Catalog, policy: Policy, circumstances: Circumstances, neighbours: Neighbours, built: flows.Flows
     ) -> None:
         self._catalog, self._policy, self._usage = catalog, policy, circumstances.usage
         self._protections = Protections(catalog, policy, circumstances)

@@ -146,7 +146,9 @@ class Flows:
         volumes = workload.pods[0].spec.local_volumes
         if routing is Routing.SAME_NODE and "linkerd-identity-end-entity" in volumes:
             routing, caveats = Routing.SAME_ZONE, [_LINKERD]
-        if {"istio-envoy", "linkerd-identity-end-entity"} & set(volumes):
+        labels = (workload.pods[0].meta.labels, self._catalog.inventory.namespace_labels(workload.namespace))
+        ambient = any(own.get("istio.io/dataplane-mode") == "ambient" for own in labels)
+        if ambient or {"istio-envoy", "linkerd-identity-end-entity"} & set(volumes):
             caveats.append(_MESHED)
         if routing.prefers and len(self._backends(service)) > len(workload.pods):
             caveats.append(_SHARED)

@@ -161,11 +161,7 @@ def _karpenter_protects(pod: objects.Pod, now: float) -> bool:
 def _opted_out(check: Protections, pod: objects.Pod) -> Findings:
     found, notes = check.catalog.inventory, pod.meta.annotations
     node = found.nodes.get(pod.node)
-    places = {
-        "pod": pod.meta,
-        "namespace": found.namespaces.get(pod.meta.namespace),
-        "node": node and node.meta,
-    }
+    places = {"pod": pod.meta, "namespace": found.namespaces.get(pod.meta.namespace), "node": node and node.meta}
     for place, meta in places.items():
         if meta and meta.annotations and _asks_to_stay(meta):
             yield Hold.OptedOut, f"{marks.DO_NOT_MOVE} on its {place}"

@@ -35,10 +35,7 @@ def deployment(namespace: str, name: str, replicas: int, requests: Mapping[str, 
         "spec": {
             "replicas": replicas,
             "selector": {"matchLabels": {"app": name}},
-            "template": {
-                "metadata": {"labels": {"app": name}},
-                "spec": {"containers": [container], **pod_spec},
-            },
+            "template": {"metadata": {"labels": {"app": name}}, "spec": {"containers": [container], **pod_spec}},
         },
     }
 

@@ -107,10 +107,7 @@ def release(api: kube.Api, pod: Pod, node: str, levels: Sequence[str]) -> None:
     except kube.ApiError as error:
         if node and error.status not in (400, 403, 422):  # a passing fault: the next turn tries again
             raise
-        log.warning(
-            "Could not steer the pod, so it is only released",
-            extra={"pod": pod.meta.key, "error": str(error)},
-        )
+        log.warning("Could not steer the pod, so it is only released", extra={"pod": pod.meta.key, "error": str(error)})
         _edit(api, pod, _without_gate)
 
 

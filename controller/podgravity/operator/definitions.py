@@ -131,11 +131,7 @@ def both() -> list[Raw]:
     }
     return [
         _definition(
-            "DRAPolicy",
-            "drap",
-            "Which pods podgravity may move, and within what limits.",
-            policy,
-            _POLICY_COLUMNS,
+            "DRAPolicy", "drap", "Which pods podgravity may move, and within what limits.", policy, _POLICY_COLUMNS
         ),
         _definition(
             "DRAMigration",
@@ -158,11 +154,7 @@ def apply(api: kube.Api) -> list[str]:
     for definition in both():
         url = kube.path("CustomResourceDefinition", definition["metadata"]["name"])
         api.call(
-            "PATCH",
-            url,
-            definition,
-            query={"fieldManager": "podgravity", "force": "true"},
-            content_type=kube.APPLY,
+            "PATCH", url, definition, query={"fieldManager": "podgravity", "force": "true"}, content_type=kube.APPLY
         )
         done.append(f"Applied {definition['metadata']['name']}.")
     return done

@@ -44,12 +44,7 @@ class Allowance:
 
 
 def choose(
-    name: str,
-    policy: Policy,
-    catalog: Catalog,
-    snapshot: Snapshot,
-    queue: Iterable[Queued],
-    allowance: Allowance,
+    name: str, policy: Policy, catalog: Catalog, snapshot: Snapshot, queue: Iterable[Queued], allowance: Allowance
 ) -> Choice:
     """Steps run together, or out of order, only if they share no workload, flow, rule or node (Lemma 1)."""
     choice, ties, evictions = Choice(), _Ties(snapshot), allowance.evictions

@@ -106,10 +106,7 @@ class Driver:
         for policy in migration.raw["metadata"].get("ownerReferences") or ():
             outcome = status.message or f"{status.progress} landed"
             self._events.tell(
-                policy,
-                f"Step{status.phase}",
-                f"{migration.name}: {outcome}",
-                warning=status.phase == "Failed",
+                policy, f"Step{status.phase}", f"{migration.name}: {outcome}", warning=status.phase == "Failed"
             )
 
     def close(self, migration: Migration) -> None:

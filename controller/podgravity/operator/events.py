@@ -19,14 +19,7 @@ class Events:
         self._told: dict[tuple[str, str, str], float] = {}
 
     def tell(
-        self,
-        about: Raw,
-        reason: str,
-        message: str,
-        *,
-        namespace: str = "",
-        warning: bool = False,
-        key: str = "",
+        self, about: Raw, reason: str, message: str, *, namespace: str = "", warning: bool = False, key: str = ""
     ) -> None:
         """An Event with the same reason and `key`, or else message, is not repeated for a while."""
         now, same = time.time(), (about["uid"], reason, key or message)
@@ -38,10 +31,7 @@ class Events:
         log.log(logging.WARNING if warning else logging.INFO, message, extra={"object": subject, "reason": reason})
         event = kube.typed(
             "Event",
-            metadata={
-                "generateName": f"{about['name'][:40].rstrip('.-')}-",
-                "namespace": namespace or "default",
-            },
+            metadata={"generateName": f"{about['name'][:40].rstrip('.-')}-", "namespace": namespace or "default"},
             involvedObject=about | ({"namespace": namespace} if namespace else {}),
             reason=reason,
             message=errors.excerpt(message, 1000),

@@ -74,10 +74,7 @@ def cycle(job: Job, *, replan: bool) -> Cycle:
     if job.circumstances.acting and (hourly := policy.limits.max_evictions_per_hour):
         # A step larger than the hourly budget could never start.
         limits = policy.limits.model_copy(update={"max_pods_per_step": min(policy.limits.max_pods_per_step, hourly)})
-        most, policy = (
-            min(most, max(LEAST_PLANNED, HORIZON * hourly)),
-            policy.model_copy(update={"limits": limits}),
-        )
+        most, policy = (min(most, max(LEAST_PLANNED, HORIZON * hourly)), policy.model_copy(update={"limits": limits}))
     summary = Summary(snapshot, planning.plan(snapshot, policy, max_evictions=most))
     return Cycle(
         traffic,
@@ -127,13 +124,7 @@ def _explain(catalog: Catalog, summary: Summary) -> list[tuple[str, Reference, s
     found: dict[str, tuple[str, Reference, str]] = {}
     for name in sorted(summary.at_stake, key=lambda name: -summary.at_stake[name]):
         holds, workload = summary.snapshot.pods[name].holds, catalog.workload_of[name]
-        theirs = holds.keys() & {
-            Hold.NotSelected,
-            Hold.OtherPolicy,
-            Hold.SystemNamespace,
-            Hold.Moving,
-            Hold.Cooldown,
-        }
+        theirs = holds.keys() & {Hold.NotSelected, Hold.OtherPolicy, Hold.SystemNamespace, Hold.Moving, Hold.Cooldown}
         if (owner := workload.controller) and summary.at_stake[name] and not theirs and len(found) < _MOST_EXPLAINED:
             reference = Reference(kind=owner.kind, name=owner.meta.name, uid=owner.meta.uid)
             found.setdefault(

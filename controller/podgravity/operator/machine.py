@@ -219,11 +219,7 @@ class _Turn:
         if objection is None:
             self._send(Verb.RELEASE, gated, forward)
         elif (must_wait or lingering) and not urgent:  # what is in the way may be the old pod
-            self._send(
-                Verb.NOMINATE,
-                [(m, pod) for m, pod in gated if pod.nominated != forward[pod.meta.key]],
-                forward,
-            )
+            self._send(Verb.NOMINATE, [(m, pod) for m, pod in gated if pod.nominated != forward[pod.meta.key]], forward)
         else:
             self._retreat(gated, objection)
 

@@ -13,14 +13,7 @@ def webhook_is_reached(api: kube.Api) -> bool:
     """Creates a DRAMigration as a dry run, and looks for the webhook's stamp on it."""
     nobody = record.Reference(kind="ReplicaSet", name="none", uid="none")
     move = record.MoveSpec(
-        pod="none/none",
-        uid="none",
-        workload=nobody,
-        owner=nobody,
-        source="none",
-        target="none",
-        method="Evict",
-        wave=0,
+        pod="none/none", uid="none", workload=nobody, owner=nobody, source="none", target="none", method="Evict", wave=0
     )
     spec = record.Spec(policy="none", gain=0, gate_seconds=1, ready_seconds=1, drain_seconds=0, moves=[move])
     probe = kube.typed("DRAMigration", metadata={"generateName": "probe-"}, spec=spec.dump())

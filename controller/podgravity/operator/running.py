@@ -138,11 +138,7 @@ def _kopf_settings(settings: Settings, certificate_dir: Path) -> kopf.OperatorSe
     chosen.persistence.finalizer = (
         "podgravity.dev/kopf"  # never set; Kopf would remove its default from others' objects
     )
-    chosen.watching.server_timeout, chosen.watching.client_timeout, chosen.watching.connect_timeout = (
-        300,
-        330,
-        10,
-    )
+    chosen.watching.server_timeout, chosen.watching.client_timeout, chosen.watching.connect_timeout = (300, 330, 10)
     chosen.watching.label_selectors["v1", "pods"] = marks.MIGRATION
     if not settings.read_only:
         chosen.admission.server = kopf.WebhookServer(

@@ -87,12 +87,7 @@ def save_average(api: kube.Api, namespace: str, policy: Raw, average: Average) -
         heaviest = sorted(heapq.nlargest(count, average.rates.items(), key=lambda item: item[1]))
         rates = [[*pair, float(f"{rate:.6g}")] for pair, rate in heaviest]
         packed = pack(
-            {
-                "source": average.source,
-                "rates": rates,
-                "lastTotal": average.last_total,
-                "doubts": average.doubts,
-            }
+            {"source": average.source, "rates": rates, "lastTotal": average.last_total, "doubts": average.doubts}
         )
         if len(packed) <= _MOST_BYTES:
             break
@@ -100,7 +95,5 @@ def save_average(api: kube.Api, namespace: str, policy: Raw, average: Average) -
     name = _traffic_name(policy["uid"])
     known = api.get("ConfigMap", name, namespace)
     _write(
-        api,
-        known["metadata"] if known else {"name": name, "namespace": namespace, "ownerReferences": [policy]},
-        packed,
+        api, known["metadata"] if known else {"name": name, "namespace": namespace, "ownerReferences": [policy]}, packed
     )

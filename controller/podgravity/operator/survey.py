@@ -34,12 +34,7 @@ _STOP_A_SURGE = {Hold.OptedOut, Hold.BudgetForbids, Hold.SeveralBudgets}
 
 class Survey:
     def __init__(
-        self,
-        api: kube.Api,
-        migration: Migration,
-        stamped: Iterable[Pod],
-        policy: Policy,
-        circumstances: Circumstances,
+        self, api: kube.Api, migration: Migration, stamped: Iterable[Pod], policy: Policy, circumstances: Circumstances
     ) -> None:
         self._api, self._migration, self._policy, self._circumstances = api, migration, policy, circumstances
         self._moves = migration.spec.moves

@@ -39,10 +39,7 @@ def patch_for(pod: Raw, migrations: Iterable[record.Migration], now: float) -> R
             if awaited and same and move.owner.uid == maker["uid"] and not migration.status.abort:
                 others = [gate for gate in pod["spec"].get("schedulingGates") or () if gate["name"] != marks.GATE]
                 return {
-                    "metadata": {
-                        "labels": {marks.MIGRATION: migration.name},
-                        "annotations": {marks.MOVE: str(index)},
-                    },
+                    "metadata": {"labels": {marks.MIGRATION: migration.name}, "annotations": {marks.MOVE: str(index)}},
                     "spec": {"schedulingGates": [*others, {"name": marks.GATE}]},
                 }
     return None

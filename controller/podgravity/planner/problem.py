@@ -153,10 +153,7 @@ class Problem:
         width = int(domain.max()) + 1
         dense = np.array([_has_row(len(pods), width) for pods in members], bool)
         parties = _table(
-            kernel.PARTY,
-            len(members),
-            row=np.where(dense, (np.cumsum(dense) - 1) * width, NONE),
-            share=1 / sizes,
+            kernel.PARTY, len(members), row=np.where(dense, (np.cumsum(dense) - 1) * width, NONE), share=1 / sizes
         )
         parties["first_member"], parties["end_member"] = _bounds(members)
         parties["first_edge"], parties["end_edge"] = _bounds(by_party)
@@ -175,13 +172,7 @@ class Problem:
         numbering = _Numbering()
         rules = [
             [
-                (
-                    r.demand,
-                    numbering[r.tally],
-                    r.bound,
-                    numbering[r.dependents or r.tally],
-                    pod.name in r.tally.members,
-                )
+                (r.demand, numbering[r.tally], r.bound, numbering[r.dependents or r.tally], pod.name in r.tally.members)
                 for r in pod.rules
             ]
             for pod in self.pods

@@ -37,17 +37,9 @@ def _plain_url(url: str) -> str:
     return url
 
 
-_DURATION_SCHEMA = {
-    "x-kubernetes-int-or-string": True,
-    "pattern": durations.PATTERN,
-    "minimum": 0,
-    "maximum": 0,
-}
+_DURATION_SCHEMA = {"x-kubernetes-int-or-string": True, "pattern": durations.PATTERN, "minimum": 0, "maximum": 0}
 Duration = Annotated[
-    float,
-    BeforeValidator(_seconds),
-    PlainSerializer(durations.spell),
-    WithJsonSchema(_DURATION_SCHEMA),
+    float, BeforeValidator(_seconds), PlainSerializer(durations.spell), WithJsonSchema(_DURATION_SCHEMA)
 ]
 Count = Annotated[int, BeforeValidator(_not_a_switch)]
 Number = Annotated[float, BeforeValidator(_not_a_switch)]

@@ -15,11 +15,7 @@ def document(summary: Summary) -> dict[str, Any]:
         "after": _totals(snapshot, plan.after),
         "evictions": plan.evictions,
         "steps": [
-            {
-                "gain": step.gain,
-                "moneyPerMonth": step.money,
-                "moves": [move(snapshot, one) for one in step.moves],
-            }
+            {"gain": step.gain, "moneyPerMonth": step.money, "moves": [move(snapshot, one) for one in step.moves]}
             for step in plan.steps
         ],
         "curve": [{"evictions": p.evictions, "gain": p.gain, "moneyPerMonth": p.money} for p in summary.curve],

@@ -134,12 +134,7 @@ def _advice(summary: Summary) -> Iterator[RenderableType]:
 
 def _stays(summary: Summary) -> Iterator[RenderableType]:
     rows = [
-        (
-            f"{group.pods:,}",
-            units.rate(group.rate),
-            "not now" if group.hold.temporary else "never",
-            group.hold.value,
-        )
+        (f"{group.pods:,}", units.rate(group.rate), "not now" if group.hold.temporary else "never", group.hold.value)
         for group in summary.staying
     ]
     if rows:

@@ -68,11 +68,7 @@ def candidates(api: kube.Api, services: Iterable[objects.Service], timeout: floa
 
 
 def read(
-    api: kube.Api,
-    services: Iterable[objects.Service],
-    settings: spec.Traffic,
-    *,
-    history: float | None = None,
+    api: kube.Api, services: Iterable[objects.Service], settings: spec.Traffic, *, history: float | None = None
 ) -> Reading:
     """From the first server that has traffic data."""
     failures = []

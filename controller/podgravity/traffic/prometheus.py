@@ -128,13 +128,7 @@ class Prometheus:
         self._last = None
         try:
             call()
-        except (
-            PrometheusApiClientException,
-            requests.JSONDecodeError,
-            requests.TooManyRedirects,
-            KeyError,
-            TypeError,
-        ):
+        except (PrometheusApiClientException, requests.JSONDecodeError, requests.TooManyRedirects, KeyError, TypeError):
             return  # the response itself says more
         except requests.exceptions.SSLError as error:
             cure = "check the CA, and any client certificate"

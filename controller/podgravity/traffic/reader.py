@@ -12,7 +12,6 @@ from podgravity.traffic import presets, promql
 from podgravity.traffic.presets import Labels, Preset
 from podgravity.traffic.prometheus import Prometheus, Sample
 
-DAY = 86400.0
 _LEAST_STALE = 30.0
 _PROBES = 48
 
@@ -35,7 +34,7 @@ class _Reader:
         return self._server.query(filled, at=self._now)
 
     def _has(self, *metrics: str) -> bool:
-        return bool(self._ask(_over_all(metrics, "count(%s)")))
+        return bool(self._ask(_any_of(metrics)))
 
     def read(self, history: float | None) -> Reading:
         found = list(self._candidates())
@@ -85,7 +84,7 @@ class _Reader:
         """How far back the data goes. A rate over more than that would be too low."""
         if not preset.metrics and "$window" not in preset.query:
             return 0
-        probe = _over_all(preset.metrics, "count(%s)") if preset.metrics else f"count({preset.query})"
+        probe = _any_of(preset.metrics) if preset.metrics else f"count({preset.query})"
         span = history
         # Coarsely first, then finely around what that found.
         while True:
@@ -109,10 +108,10 @@ class _Reader:
 
     def _check_fresh(self, preset: Preset) -> None:
         """When scrapes stop, a rate sinks slowly towards zero and looks like an answer."""
-        ages = self._ask(_over_all(preset.metrics, "abs(time() - max(timestamp(%s)))")) if preset.metrics else []
-        most = max(self._settings.window / 2, _LEAST_STALE)
-        if ages and ages[0][1] > most:
-            age = durations.spell(round(ages[0][1]))
+        query = "abs(time() - max(timestamp($metric{$match})))"
+        newest = min((age for metric in preset.metrics for _, age in self._ask(query, metric=metric)), default=0)
+        if newest > max(self._settings.window / 2, _LEAST_STALE):
+            age = durations.spell(round(newest))
             raise TrafficError(f"Prometheus at {self._server.name}: the newest sample is {age} old", "StaleData")
 
     def _usage(self) -> dict[str, dict[str, float]]:
@@ -123,5 +122,5 @@ class _Reader:
         return dict(usage)
 
 
-def _over_all(metrics: tuple[str, ...], shape: str) -> str:
-    return "(" + " or ".join(shape % f"{metric}{{$match}}" for metric in metrics) + ")"
+def _any_of(metrics: tuple[str, ...]) -> str:
+    return "(" + " or ".join(f"count({metric}{{$match}})" for metric in metrics) + ")"

@@ -26,14 +26,7 @@ POD = _record(
     movable="?", surges="?", lingers="?", settled="?", lifted="?", chosen="?",
 )  # fmt: skip
 PARTY = _record(
-    first_member="i8",
-    end_member="i8",
-    first_edge="i8",
-    end_edge="i8",
-    row="i8",
-    share="f8",
-    stake="f8",
-    coupled="?",
+    first_member="i8", end_member="i8", first_edge="i8", end_edge="i8", row="i8", share="f8", stake="f8", coupled="?"
 )
 EDGE = _record(other="i8", flow="i8", routing="i8", coupled="?", rate="f8")
 FLOW = _record(client="i8", server="i8", routing="i8", seen="?", rate="f8", cost="f8")

@@ -1,15 +1,6 @@
 """What flows cost and what a move changes. The plain twin is `model.cost`."""
 
-from podgravity.planner.kernel.board import (
-    BALANCED,
-    EVEN,
-    NONE,
-    SAME_NODE,
-    SAME_ZONE,
-    Board,
-    population,
-    shift,
-)
+from podgravity.planner.kernel.board import BALANCED, EVEN, NONE, SAME_NODE, SAME_ZONE, Board, population, shift
 from podgravity.planner.kernel.compiling import inline, inner
 
 
