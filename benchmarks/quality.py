@@ -67,7 +67,7 @@ def small(count=100):
         if best is None:
             raise RuntimeError(f"CP-SAT proved no optimum for {case.name}")
         for strategy in ("Full", "Classic"):
-            shares[strategy].append(_share(case, best, running.plan(case, strategy)["cost"]))
+            shares[strategy].append(_share(case, best, running.cost_after(case, strategy)))
         # Where the partition does not fit or does not gain, nobody would apply it.
         shares["METIS"].append(max(0, _share(case, best, replay.score(case, cut)["cost"])) if cut else 0)
     rows = (

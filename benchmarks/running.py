@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 from benchmarks import replay
+from tests import builders
 
 
 def timed(*arguments):
@@ -37,6 +38,12 @@ def plan(case, strategy="Full", evictions=None, **writing):
         )
     made = json.loads(output)
     return replay.Replay(case).run(made) | {"plan": made, "seconds": seconds, "memory": memory, "dump": size}
+
+
+def cost_after(case, strategy):
+    """The same CLI in this process, for cases so small that starting one would take longer than the plan."""
+    with tempfile.TemporaryDirectory() as folder:
+        return replay.Replay(case).run(builders.planned(*case.write(Path(folder), strategy)))["cost"]
 
 
 def table(title, headings, rows):
