@@ -154,8 +154,8 @@ spec:
                 type: object
                 properties:
                   levels:
-                    description: 'Widest first. Left out: region (cost 50), zone (10) and rack (2), each if the
-                      nodes carry it.'
+                    description: 'Widest first. Left out: region (cost 50) and zone (10), both at $0.02 a GB, and
+                      rack (2), each if the nodes carry it.'
                     type: array
                     maxItems: 8
                     items:
@@ -175,7 +175,7 @@ spec:
                           minimum: 0
                           maximum: 1000000.0
                         pricePerGB:
-                          description: What 10^9 such bytes are billed, both directions counted.
+                          description: 'What 10^9 such bytes are billed, both directions counted. Left out: nothing.'
                           type: number
                           minimum: 0
                           maximum: 1000000.0
@@ -463,6 +463,7 @@ spec:
                     type: array
                     items:
                       type: string
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                   worseSoftSpread:
                     description: Ignore ScheduleAnyway spread, preferred anti-affinity and preferred node affinity.
                     type: boolean

@@ -14,7 +14,7 @@ _POLICY_PAGE = """\
 
 <!-- Made by `make generate` from controller/podgravity/policy/spec.py. Do not edit. -->
 
-A DRAPolicy is cluster-scoped, and every field of its `spec` is optional. `podgravity plan --policy FILE` reads the
+A DRAPolicy is cluster-scoped, and an empty `spec` works. `podgravity plan --policy FILE` reads the
 same object. [examples/](../examples) has policies to start from.
 
 Durations are spelt as in Go or Prometheus: `90s`, `1h30m`, `1d`, or `0`. `plan` ignores `mode`, `suspend`, `interval`,
@@ -45,6 +45,7 @@ def _kind(field):
 def _rows(schema, prefix=""):
     for name, field in schema["properties"].items():
         default = f"`{json.dumps(field['default']).strip(chr(34))}`" if field.get("default", {}) != {} else ""
+        default = "required" if name in schema.get("required", ()) else default
         kind = "" if "properties" in field else _kind(field)
         yield f"| `{prefix}{name}` | {kind} | {default} | {field.get('description', '')} |"
         if "properties" in field:
@@ -74,6 +75,10 @@ def policy_page():
     return _POLICY_PAGE + _table("spec", "", _rows(top)) + "".join(tables)
 
 
+def _cure(reason):
+    return f". To lift it, {reason.cure}." if isinstance(reason, Hold) and reason.cure else ""
+
+
 def reasons_page():
     groups = {
         "A pod never moves": [hold for hold in Hold if not hold.temporary],
@@ -81,7 +86,8 @@ def reasons_page():
         "A node will not do": list(Bar),
     }
     return _REASONS_PAGE + "".join(
-        f"\n## {title}\n\n| Name | Because |\n|---|---|\n" + "".join(f"| `{r.name}` | {r.value} |\n" for r in reasons)
+        f"\n## {title}\n\n| Name | Because |\n|---|---|\n"
+        + "".join(f"| `{r.name}` | {r.value}{_cure(r)} |\n" for r in reasons)
         for title, reasons in groups.items()
     )
 

@@ -66,7 +66,7 @@ def test_explain_says_why_a_pod_moves_or_stays(files):
     ("raws", "rows", "more", "cause"),
     [
         (PAIR[2:], "web,db,1", [], "found no Nodes"),
-        (PAIR, "x,y,1", [], "none of its names is in this cluster"),
+        (PAIR, "shop/wbe,db,1", [], "which lacks shop/wbe; did you mean shop/web?"),
         (
             PAIR + [merged(raw, {"metadata": {"namespace": "b"}}) for raw in PAIR[2:5]],
             "web,db,1",
@@ -87,7 +87,24 @@ def test_bad_input_exits_2_with_its_cause(files, raws, rows, more, cause):
 
 def test_without_a_kubeconfig_plan_says_what_to_do():
     result = run("plan")
-    assert (result.code, "--from" in result.err) == (2, True)
+    assert (result.code, "no-kubeconfig: it does not exist" in result.err, "--from" in result.err) == (2, True, True)
+
+
+def test_a_report_overwrites_no_input(files):
+    given = files(PAIR)
+    assert run("plan", *given, "--report", given[1]).code == 2
+    assert json.loads(given[1].read_text())["kind"] == "List"
+
+
+def test_a_dump_without_services_is_warned_of(files):
+    assert "No Services were read" in run("plan", *files(PAIR)).err
+    assert "warning" not in run("plan", *files([*PAIR, builders.service("db")])).err
+
+
+def test_when_all_is_held_the_headline_says_so_and_traffic_counts_once(files):
+    given = files(PAIR[:2] + app("web", ["a1"], PINNED) + PAIR[5:])
+    assert run("plan", *given).out.startswith("No pod with traffic may move.")
+    assert [one["bytesPerSecond"] for one in planned(*given)["stays"]] == [5e5, 5e5]
 
 
 def test_credentials_need_a_url(files):

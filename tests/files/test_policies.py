@@ -24,6 +24,7 @@ from tools import generate
         ({"algorithm": {"inertia": 0.5}}, "greater than or equal to 1"),
         ({"algorithm": {"inertia": float("nan")}}, "finite"),
         ({"limits": {"maxEvictionsPerHour": True}}, "expected a number"),
+        ({"allow": {"volumes": ["*"]}}, "should match pattern"),
         ({"limits": 3}, "expected a mapping"),
         ({"topology": {"levels": [{"label": "rack", "cost": 2}, {"label": "zone", "cost": 10}]}}, "widest first"),
         ({"traffic": {"source": "Custom"}}, "needs custom.query"),

@@ -4,6 +4,7 @@ import functools
 import gc
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from podgravity import errors
@@ -18,18 +19,27 @@ from podgravity.sources import saved
 from podgravity.sources.gathering import Gathered
 from podgravity.traffic import csv_file
 
+NO_SERVICES = (
+    "No Services were read, so the plan may move pods that must stay, and misjudge routing: "
+    "dump services and poddisruptionbudgets too."
+)
+
 Gather = Callable[[planning.Progress], Gathered]
 
 
 def _summarise(gathered: Gathered, max_evictions: int | None, progress: planning.Progress) -> Summary:
     progress("Working out what may move", None)
     snapshot = gathered.snapshot()
+    if snapshot.flows and not gathered.inventory.services:  # only a dump can lack them all
+        snapshot = replace(snapshot, warnings=[*snapshot.warnings, NO_SERVICES])
     return Summary(snapshot, planning.plan(snapshot, gathered.policy, max_evictions=max_evictions, progress=progress))
 
 
 def plan(gather: Gather, *, max_evictions: int | None, as_table: bool, report: Path | None) -> None:
     if report and (report.is_dir() or not report.absolute().parent.is_dir()):
         raise errors.InputError(f"--report {report}: give a file in a folder that exists")
+    if report and report.is_file() and report.suffix.lower() not in (".html", ".htm"):
+        raise errors.InputError(f"--report {report}: that file exists and is not a page; give a name ending in .html")
     gc.disable()  # one pass over a large dump makes millions of objects, and no cycles worth collecting
     with console.progress(planning.COMPILING) as progress:
         summary = _summarise(gather(progress), max_evictions, progress)

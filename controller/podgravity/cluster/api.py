@@ -61,19 +61,22 @@ class Api:
     def __init__(self, kubeconfig: Path | None = None, context: str | None = None) -> None:
         self.settings = client.Configuration()
         self.in_cluster = "KUBERNETES_SERVICE_HOST" in os.environ and not (kubeconfig or context)
+        chosen = str(kubeconfig or os.environ.get("KUBECONFIG") or ("" if self.in_cluster else "~/.kube/config"))
         try:
-            if self.in_cluster and not os.environ.get("KUBECONFIG"):
-                config.load_incluster_config(self.settings)
-            else:
-                chosen = str(kubeconfig or os.environ.get("KUBECONFIG") or "~/.kube/config")
+            if chosen:
                 config.load_kube_config(chosen, context, self.settings, persist_config=False)
+            else:
+                config.load_incluster_config(self.settings)
             self.settings.connection_pool_maxsize = 16
             self._pool = client.ApiClient(self.settings).rest_client.pool_manager
         except Exception as error:  # the loader lets through whatever a broken file raises
             # Other errors may quote the file, and with it a credential.
-            cause = error if isinstance(error, config.ConfigException) else "it is not a valid kubeconfig"
+            cause = str(error) if isinstance(error, config.ConfigException) else "it is not a valid kubeconfig"
+            if chosen and not any(Path(one).expanduser().exists() for one in chosen.split(os.pathsep)):
+                cause = "it does not exist"
             raise errors.InputError(
-                f"cannot load the kubeconfig: {cause} Pass --kubeconfig, or read a dump with --from."
+                f"cannot load {chosen or 'the service account'}: {cause.rstrip('.')}. "
+                "Name your cluster with --kubeconfig and --context; plan can also read a dump, with --from."
             ) from None
 
     def authorization(self) -> str:

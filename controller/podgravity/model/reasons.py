@@ -45,6 +45,21 @@ class Hold(Enum):
         """Whether this is "not now" rather than "never"."""
         return self in _NOT_NOW
 
+    @property
+    def cure(self) -> str:
+        """What lifts it, where that is a choice of the user's."""
+        return _CURES.get(self, "")
+
+
+_CURES = {
+    Hold.OwnerNotFound: "dump deployments, replicasets and statefulsets",
+    Hold.LocalData: "name the volume in allow.volumes, if it holds nothing of value",
+    Hold.LoadBalancer: "set allow.loadBalancerBackends",
+    Hold.LoneReplica: "add a replica, or accept an outage with limits.singleReplica: Evict",
+    Hold.Unsized: "give it requests, or set allow.unsizedPods",
+    Hold.GivenUp: "change the policy's annotation podgravity.dev/reset",
+}
+
 
 _NOT_NOW = frozenset(
     {

@@ -97,12 +97,13 @@ class Level(Section):
     cost: Number = Field(ge=0, le=1e6)
     """The cost of a byte whose two ends first differ here."""
     price_per_gb: Number = Field(default=0, ge=0, le=1e6, alias="pricePerGB")
-    """What 10^9 such bytes are billed, both directions counted."""
+    """What 10^9 such bytes are billed, both directions counted. Left out: nothing."""
 
 
 class Topology(Section):
     levels: list[Level] | None = Field(default=None, max_length=8)
-    """Widest first. Left out: region (cost 50), zone (10) and rack (2), each if the nodes carry it."""
+    """Widest first. Left out: region (cost 50) and zone (10), both at $0.02 a GB, and rack (2), each if
+    the nodes carry it."""
     node_cost: Number = Field(default=1, ge=0, le=1e6)
     """The cost of a byte between two nodes of the narrowest level."""
 
@@ -246,7 +247,7 @@ class Timeouts(Section):
 
 
 class Allow(Section):
-    volumes: list[str] = []
+    volumes: list[Annotated[str, Field(pattern=r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$")]] = []
     """Names of further emptyDir or hostPath volumes that hold nothing of value."""
     worse_soft_spread: bool = False
     """Ignore ScheduleAnyway spread, preferred anti-affinity and preferred node affinity."""

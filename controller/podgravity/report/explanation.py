@@ -43,6 +43,8 @@ def _verdict(summary: Summary, name: str, options: Options) -> Iterator[tuple[st
     for hold, detail in holds.items():
         because = f"{hold.value} ({detail})" if detail else hold.value
         yield "Not now" if hold.temporary else "Never", f"{hold.name}: {because}"
+        if hold.cure:
+            yield "", f"To lift it, {hold.cure}."
     moved = list(_moves(summary, name))
     yield from moved
     if holds or moved:

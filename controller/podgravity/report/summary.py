@@ -51,8 +51,12 @@ class Summary:
 
     @property
     def headline(self) -> str:
+        if not self.snapshot.flows:
+            return "Nothing to plan."
+        if all(self.snapshot.pods[pod].holds for pod in self.snapshot.party_of):
+            return "No pod with traffic may move."
         if not self.plan.steps:
-            return "No step is worth an eviction." if self.snapshot.flows else "Nothing to plan."
+            return "No step is worth an eviction."
         share = f"{units.percent(self.gain, self.plan.before.cost)} of the traffic cost"
         saving = f"{units.money(self.money)} a month ({share})" if self.money > 0 else share
         return f"Save {saving} for {units.count(self.plan.evictions, 'eviction')}."
@@ -97,14 +101,16 @@ class Summary:
     @cached_property
     def at_stake(self) -> dict[str, float]:
         """For each pod that is held, its share of the bytes per second that still leave a node."""
-        snapshot, stakes, known = self.snapshot, {}, dict[str, float]()
-        for name, pod in snapshot.pods.items():
-            party = snapshot.party_of.get(name)
-            if pod.holds and party is not None and party not in known:
-                crossing = sum(cost.totals(snapshot, self.plan.placement, snapshot.flows_of(name)).first_differ)
-                known[party] = crossing / len(snapshot.parties[party].pods)
-            if pod.holds:
-                stakes[name] = known.get(party or "", 0.0)
+        snapshot = self.snapshot
+        stakes = {name: 0.0 for name, pod in snapshot.pods.items() if pod.holds}
+        held = {name: [pod for pod in party.pods if pod in stakes] for name, party in snapshot.parties.items()}
+        for flow in snapshot.flows:
+            # A flow that is held at both ends counts once.
+            ends = [end for end in dict.fromkeys((flow.client, flow.server)) if held[end]]
+            leaving = sum(cost.totals(snapshot, self.plan.placement, [flow]).first_differ) if ends else 0.0
+            for end in ends:
+                for pod in held[end]:
+                    stakes[pod] += leaving / len(ends) / len(snapshot.parties[end].pods)
         return stakes
 
     @cached_property

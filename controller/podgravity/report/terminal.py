@@ -77,6 +77,7 @@ def _curve(summary: Summary) -> Iterator[RenderableType]:
         )
         headings = (">Evictions", "", ">Cost saved", ">A month" if summary.priced else ">")
         yield section("Saving against evictions", table(headings, rows))
+        yield plain("  A plan made for fewer evictions (--max-evictions N) can beat this curve.", "dim")
 
 
 def how(summary: Summary, step: Step, index: int) -> str:
@@ -140,3 +141,4 @@ def _stays(summary: Summary) -> Iterator[RenderableType]:
     if rows:
         title = f"Staying: {units.count(len(summary.at_stake), 'pod')}"
         yield section(title, table((">Pods", ">At stake", "Moves", "Because"), rows))
+        yield plain("  At stake: their traffic that still leaves its node after the plan.", "dim")

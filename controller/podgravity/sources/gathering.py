@@ -33,8 +33,11 @@ class Gathered:
             return names.Matched()
         matched = names.match(self.reading, self.catalog, strict=self.reading.source == csv_file.SOURCE)
         if not matched.rates and self.inventory.nodes:
-            examples = ", ".join(errors.excerpt(name) for name, _ in matched.unmatched.most_common(3))
-            cause = f"none of its names is in this cluster ({examples})" if examples else "every rate is zero"
+            cause = "every rate is zero"
+            for name, _ in matched.unmatched.most_common(1):
+                known = (f"{one.namespace}/{one.name}" for one in self.catalog.workloads.values())
+                hint = errors.suggestion(name, known) or "; a workload is written namespace/name"
+                cause = f"no flow has both ends in this cluster, which lacks {errors.excerpt(name)}{hint}"
             raise errors.TrafficError(f"no traffic to plan with from the {self.reading.source}: {cause}", "NoData")
         return matched
 
