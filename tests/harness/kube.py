@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 
 import urllib3
 
@@ -53,6 +54,17 @@ class Kube:
         self._pool = urllib3.PoolManager(ca_certs=str(ca), maxsize=16, retries=False)
 
     def call(self, method, path, body=None, content_type="application/json", accept="*/*"):
+        """Tries again where a restarted API server has dropped a connection, or is still warming up."""
+        for _ in range(20):
+            try:
+                return self._call(method, path, body, content_type, accept)
+            except KubeError as error:
+                if error.status not in (429, 503) and not (error.status == 0 and method != "POST"):
+                    raise
+                time.sleep(0.25)
+        return self._call(method, path, body, content_type, accept)
+
+    def _call(self, method, path, body, content_type, accept):
         headers = self._headers | {"Content-Type": content_type, "Accept": accept}
         try:
             answer = self._pool.request(
