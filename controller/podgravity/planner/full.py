@@ -62,27 +62,30 @@ class _Planner:
             left, before = self._budget - so_far.evictions, self._problem.cost()
             lookout = looking.Lookout(self._problem, self._attraction, left, trials, self._least_price)
             target = lookout.look(hot, price, openings, self._on_stage)
-            steps = ordering.walk(self._problem, target.where, left, max(self._least_price, target.price / 20))
+            steps = self._walk(target.where, left, max(self._least_price, target.price / 20))
             best = max(best, reached := self._taken(so_far.steps + steps), key=lambda route: route.worth)
             shortfall = self._problem.cost() - target.cost
             blocked = shortfall > SHORTFALL * max(before - target.cost, target.cost / 2)
-            if blocked and len(steps) > 1 and turn < ROUNDS // 2:
+            if blocked and len(steps) > 1 and turn < ROUNDS // 2 and best.evictions <= ordering.LONG:
                 # The rules closed the way. Keep the better half of the walk, and look again from there.
                 so_far, trials, hot = self._taken(so_far.steps + steps[: len(steps) // 2]), trials // 2, hot / 10
-            elif reached.evictions == self._budget or (turn > 1 and not steps):
+            elif reached.evictions == self._budget or (turn > 1 and len(steps) <= best.evictions // ordering.LONG * 20):
                 break
             else:
                 so_far, trials, hot = reached, trials // (20 if turn == 0 else 1), max(hot / 10, target.price / 2)
             price, openings = target.price, 1
         return self._straightened(best)
 
+    def _walk(self, goal: Array, budget: int, least_price: float) -> list[Array]:
+        return ordering.walk(self._problem, goal, budget, least_price, self._on_stage)
+
     def _straightened(self, route: _Route) -> _Route:
         """Later rounds and detours move some pods twice. A walk straight to where they ended may do without."""
         home = self._problem.home
         for _ in range(2):
-            if route.evictions > np.count_nonzero(route.end != home):
+            if np.count_nonzero(route.end != home) < route.evictions <= ordering.LONG:
                 self._problem.reset(home)
-                direct = self._taken(ordering.walk(self._problem, route.end, self._budget, self._least_price))
+                direct = self._taken(self._walk(route.end, self._budget, self._least_price))
                 route = max(route, direct, key=lambda one: one.worth)
         return route
 
