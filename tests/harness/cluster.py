@@ -61,7 +61,9 @@ class Cluster:
         self.forwarder = containers.Forwarder(
             address,
             lambda: [
-                (one.address, one.ports["webhook"]) for one in self.operators() if one.ready and "webhook" in one.ports
+                (one.address, one.ports["webhook"])
+                for one in self.operators()
+                if one.ready and one.serving and "webhook" in one.ports
             ],
         )
         self._stack.callback(self.forwarder.close)

@@ -34,6 +34,7 @@ class Container:
         self.address = f"{plane.subnet}.{200 + number // 250}.{1 + number % 250}"
         self.ports = {port["name"]: port["containerPort"] for port in self._spec.get("ports", ())}
         self.ready, self.restart_count, self._probed, self._stop_at = False, 0, 0, None
+        self.serving = True
         token = plane.token_of(namespace, pod["spec"]["serviceAccountName"])
         (scratch := plane.folder / self.name).mkdir()
         environment = os.environ | {
@@ -78,12 +79,15 @@ class Container:
         return self.ready
 
     def freeze(self):
-        self.ready, self._probed = False, time.monotonic() + 1
+        """Its Service drops it first. A pod created as its webhook replica dies would pass ungated, and miss."""
+        self.serving = False
+        time.sleep(0.5)
         self.process.popen.send_signal(signal.SIGSTOP)
 
     def restart(self):
         self.ready, self.restart_count = False, self.restart_count + 1
         self.process.start()
+        self.serving = True
 
     def stop(self):
         """Returns whether it has stopped."""
@@ -112,14 +116,15 @@ class Forwarder(socketserver.ThreadingTCPServer):
     def finish_request(self, client, _):
         choices = self.backends()
         if choices and not self.blocked:
-            with contextlib.suppress(OSError), socket.create_connection(random.choice(choices)) as server:
-                self._relay({client: server, server: client})
+            backend = random.choice(choices)
+            with contextlib.suppress(OSError), socket.create_connection(backend) as server:
+                self._relay({client: server, server: client}, backend)
 
-    def _relay(self, peers):
+    def _relay(self, peers, backend):
         for one in peers:
             one.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        while True:
-            for one in select.select(list(peers), [], [])[0]:
+        while backend in self.backends():
+            for one in select.select(list(peers), [], [], 0.05)[0]:
                 if self.blocked or not (data := one.recv(65536)):
                     return
                 peers[one].sendall(data)

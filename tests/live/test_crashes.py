@@ -59,7 +59,7 @@ def test_the_leader_is_killed_at_every_write(scene, situation):
             killed.append(now)
             leader = scene.cluster.leader()
             # The replacement must still find a webhook, so the other replica has to be up.
-            wait_for(lambda: all(one.ready for one in scene.cluster.operators()), "both replicas", 25)
+            wait_for(lambda: all(one.ready and one.serving for one in scene.cluster.operators()), "both replicas", 25)
             # Its death would cancel the request, so it is frozen now and killed once the write is in.
             leader.freeze()
             threading.Timer(0.3, leader.process.kill).start()
