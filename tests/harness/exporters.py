@@ -216,12 +216,12 @@ def line(metric, labels, value):
 class Exporter(web.Server):
     """Counts the bytes of `series()`, which it calls at each scrape. `/AGENT` is one agent's page, `/` all."""
 
-    def __init__(self, series, gauges=""):
-        self.series, self._gauges, self._counts, self._scraped = series, gauges, {}, {}
+    def __init__(self, series, gauges="", *, clock=time.time):
+        self.series, self._gauges, self._clock, self._counts, self._scraped = series, gauges, clock, {}, {}
         super().__init__(self._page)
 
     def _page(self, request):
-        agent, now = request.path.strip("/"), time.time()
+        agent, now = request.path.strip("/"), self._clock()
         elapsed, self._scraped[agent] = now - self._scraped.get(agent, now), now
         counts, living = self._counts.setdefault(agent, Counter()), {}
         for own, metric, labels, rate in self.series():

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import re
 import time
 
@@ -50,6 +51,11 @@ def made_up_cluster():
 RAWS, EDGES = made_up_cluster()
 
 
+def on_the_tick():
+    """The next multiple of 3 s. In a window this short, one late scrape would otherwise cost `rate` several percent."""
+    return 3 * math.ceil(time.time() / 3)
+
+
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     """One Prometheus for several clusters, each with another exporter and a `cluster` label."""
@@ -58,7 +64,7 @@ def store(tmp_path_factory):
         for name in FORMATS:
             series = [one for edge in EDGES for one in getattr(exporters, name)(edge)]
             exporter = stack.enter_context(
-                exporters.Exporter(lambda series=series: series, "netobserv_workload_sampling 20\n")
+                exporters.Exporter(lambda series=series: series, "netobserv_workload_sampling 20\n", clock=on_the_tick)
             )
             targets += exporter.targets(cluster=name) + exporter.targets(cluster=AWKWARD) * (name == "caretta")
         use = [
@@ -67,17 +73,18 @@ def store(tmp_path_factory):
             for c in ("app", "proxy", "")
         ]
         memory = 'container_memory_working_set_bytes{namespace="shop",pod="web-1",container="app"} 1000\n'
-        targets += stack.enter_context(exporters.Exporter(lambda: use, memory)).targets(cluster="istio")
+        kubelets = stack.enter_context(exporters.Exporter(lambda: use, memory, clock=on_the_tick))
+        targets += kubelets.targets(cluster="istio")
         targets.append(
             (stack.enter_context(web.Server(lambda _: "hubble_flows_processed_total 5\n")).url, {"cluster": "cilium"})
         )
         prometheus = Prometheus(tmp_path_factory.mktemp("store"), stack, targets)
-        prometheus.wait_for_samples("up", 12)
+        prometheus.wait_for_samples("up", 24)
         yield prometheus
 
 
 def read(store, cluster=None, **settings):
-    given = {"window": "8s", "prometheus": {"matchLabels": {"cluster": cluster} if cluster else {}}, **settings}
+    given = {"window": "12s", "prometheus": {"matchLabels": {"cluster": cluster} if cluster else {}}, **settings}
     return reader.read(Client(store.url), spec.Traffic.model_validate(given))
 
 
@@ -145,20 +152,37 @@ def test_plan_averages_over_the_history_that_there_is_and_compares_with_the_meas
     )
 
 
-def test_plan_finds_how_far_back_a_longer_history_goes(tmp_path, stack):
-    """Five hours, backfilled by promtool. The last hour has three times the traffic of the first four."""
-    now, lines = int(time.time()), ["# TYPE caretta_links_observed gauge\n"]
-    labels = {"client_name": "web", "client_namespace": "shop", "server_name": "api", "server_namespace": "shop"}
-    for age in range(5 * 3600, -1, -20):
-        lines.append(
-            exporters.line(
-                "caretta_links_observed", labels, f"{1000 * (5 * 3600 - age) + 2000 * max(0, 3600 - age)} {now - age}"
-            )
-        )
-    (tmp_path / "history").write_text("".join(lines) + "# EOF\n")
+def backfilled(tmp_path, stack, samples):
+    """A day's reading of (server, age, bytes so far) samples that promtool has stored."""
+    now, labels = int(time.time()), {"client_name": "web", "client_namespace": "shop", "server_namespace": "shop"}
+    lines = [
+        exporters.line("caretta_links_observed", labels | {"server_name": server}, f"{count} {now - age}")
+        for server, age, count in samples
+    ]
+    (tmp_path / "history").write_text("".join(["# TYPE caretta_links_observed gauge\n", *lines, "# EOF\n"]))
     servers.promtool("tsdb", "create-blocks-from", "openmetrics", tmp_path / "history", tmp_path / "data")
-    reading = reader.read(Client(Prometheus(tmp_path, stack).url), spec.Traffic(), history=86400)
-    assert (reading.span, reading.observations[0].rate) == pytest.approx((5 * 3600, 1400), rel=0.02)
+    return reader.read(Client(Prometheus(tmp_path, stack).url), spec.Traffic(), history=86400)
+
+
+@pytest.mark.parametrize(("hours", "span", "rate"), [(5, 5 * 3600, 1400), (25, 86400, 1083)])
+def test_plan_finds_how_far_back_a_longer_history_goes(tmp_path, stack, hours, span, rate):
+    """The last hour has three times the traffic of the earlier ones."""
+    ages = range(hours * 3600, -1, -20)
+    reading = backfilled(
+        tmp_path, stack, [("api", age, 1000 * (ages[0] - age) + 2000 * max(0, 3600 - age)) for age in ages]
+    )
+    assert (reading.span, reading.observations[0].rate) == pytest.approx((span, rate), rel=0.02)
+
+
+def test_a_young_history_is_not_understated_where_targets_were_first_scraped_apart(tmp_path, stack):
+    """Five minutes of six targets that Prometheus has spread over a scrape interval of one minute."""
+    samples = [
+        (f"api-{oldest}", age, 1000 * (oldest - age))
+        for oldest in range(250, 310, 10)
+        for age in range(oldest, -1, -60)
+    ]
+    rates = [one.rate for one in backfilled(tmp_path, stack, samples).observations]
+    assert rates == pytest.approx([1000] * 6, rel=0.02)
 
 
 @pytest.mark.parametrize(("page", "edges"), [("linkerd-proxy.prom", 1), ("istio-ztunnel-bookinfo.excerpt.prom", 7)])
@@ -168,14 +192,14 @@ def test_a_real_page_gives_each_edge_once(data, page, edges, tmp_path, stack):
     counter = re.compile(r"^(\w*tcp_\w+_bytes_total\{.*\}) (\d+)$", re.MULTILINE)
 
     def grown(_):
-        now = time.time()
+        now = on_the_tick()
         return counter.sub(lambda found: f"{found[1]} {int(found[2]) * (now - started)} {round(now * 1000)}", text)
 
     prometheus = Prometheus(
         tmp_path, stack, [(stack.enter_context(web.Server(grown)).url, {"namespace": "scraped", "pod": "proxy"})]
     )
-    prometheus.wait_for_samples("up", 6)
-    reading = read(prometheus, window="4s")
+    prometheus.wait_for_samples("up", 16)
+    reading = read(prometheus)
     once = sum(
         int(value) for series, value in counter.findall(text) if 'reporter="source"' in series or "dst_pod=" in series
     )

@@ -1,6 +1,7 @@
 """Takes one reading of the traffic from Prometheus: which exporter, over what span, and how many bytes."""
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -14,6 +15,7 @@ from podgravity.traffic.prometheus import Prometheus, Sample
 
 _LEAST_STALE = 30.0
 _PROBES = 48
+_FIRST_SCRAPES = 120  # seconds; Prometheus spreads its targets over a scrape interval, so they do not begin together
 
 
 def read(server: Prometheus, settings: spec.Traffic, *, history: float | None = None) -> Reading:
@@ -26,12 +28,12 @@ class _Reader:
         self._server, self._settings = server, settings
         # The server's own clock, and one instant for all queries.
         clock = server.query("vector(time())")
-        self._now = clock[0][1] if clock else None
+        self._now = clock[0][1] if clock else time.time()
 
-    def _ask(self, query: str, window: float = 0, metric: str = "") -> list[Sample]:
+    def _ask(self, query: str, window: float = 0, metric: str = "", *, ago: float = 0) -> list[Sample]:
         match = self._settings.prometheus.match_labels
         filled = promql.fill(query, window=window or self._settings.window, match=match, metric=metric)
-        return self._server.query(filled, at=self._now)
+        return self._server.query(filled, at=self._now - ago)
 
     def _has(self, *metrics: str) -> bool:
         return bool(self._ask(_any_of(metrics)))
@@ -81,20 +83,22 @@ class _Reader:
         return f"found no metrics of {names}{narrowed}. docs/traffic-sources.md says how to turn each on."
 
     def _span(self, preset: Preset, history: float) -> float:
-        """How far back the data goes. A rate over more than that would be too low."""
+        """How much of the history every target was scraped for. A rate over more than that would be too low."""
         if not preset.metrics and "$window" not in preset.query:
             return 0
         probe = _any_of(preset.metrics) if preset.metrics else f"count({preset.query})"
-        span = history
-        # Coarsely first, then finely around what that found.
-        while True:
-            step = max(1, math.ceil(span / _PROBES))
-            first = f"time() - min_over_time(timestamp({probe})[{math.ceil(span)}s:{step}s])"
-            ages = [age for _, age in self._ask(first)]
-            found = min(span, max(ages, default=0) + step)
-            if step == 1 or found > span / 2:
-                return max(2.0, float(math.floor(found if found == span else found - step / 2)))
-            span = found
+        age = self._age(probe, math.ceil(history) + _FIRST_SCRAPES + 1)
+        return min(history, max(2.0, float(math.floor(age - min(_FIRST_SCRAPES, age / 4)))))
+
+    def _age(self, probe: str, reach: int) -> float:
+        """Since when `probe` has had data, at most a second short. Each query narrows down the last one's answer."""
+        age = 0.0
+        while reach > 1:
+            step = math.ceil(reach / _PROBES)
+            first = f"time() - min_over_time(timestamp({probe})[{reach}s:{step}s])"
+            age += max((earlier for _, earlier in self._ask(first, ago=age)), default=0)
+            reach = step
+        return age
 
     def _rates(self, preset: Preset, span: float) -> tuple[list[Sample], float | None]:
         metric = preset.metrics[0] if preset.metrics else ""
