@@ -12,6 +12,7 @@ import socketserver
 import sys
 import threading
 import time
+from pathlib import Path
 
 import urllib3
 
@@ -35,11 +36,15 @@ class Container:
         self.ports = {port["name"]: port["containerPort"] for port in self._spec.get("ports", ())}
         self.ready, self.restart_count, self._probed, self._stop_at = False, 0, 0, None
         self.serving = True
-        token = plane.token_of(namespace, pod["spec"]["serviceAccountName"])
         (scratch := plane.folder / self.name).mkdir()
+        (scratch / "token").write_text(plane.token_of(namespace, pod["spec"]["serviceAccountName"]))
+        (scratch / "ca.crt").write_bytes(plane.authority.file.read_bytes())
         environment = os.environ | {
-            "KUBECONFIG": str(plane.write_kubeconfig(self.name, token)),
             "KUBERNETES_SERVICE_HOST": "127.0.0.1",
+            "KUBERNETES_SERVICE_PORT": plane.server.rpartition(":")[2],
+            "KUBECONFIG": "",
+            "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
+            "HOME": str(scratch),
             "TMPDIR": str(scratch),
         }
         for variable in self._spec.get("env", ()):
@@ -48,9 +53,8 @@ class Container:
                 or pod["metadata"][variable["valueFrom"]["fieldRef"]["fieldPath"].removeprefix("metadata.")]
             )
         arguments = self._with_mounts(plane, pod, scratch) + [f"--address={self.address}"] * bool(self.ports)
-        self.process = servers.Process(
-            plane.folder / f"{self.name}.log", sys.executable, "-m", "podgravity", *arguments, env=environment
-        )
+        command = (sys.executable, "-P", Path(__file__).with_name("in_pod.py"), *arguments)
+        self.process = servers.Process(plane.folder / f"{self.name}.log", *command, env=environment)
 
     def _with_mounts(self, plane, pod, scratch):
         arguments = self._spec["args"]

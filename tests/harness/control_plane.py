@@ -21,7 +21,7 @@ class ControlPlane:
         self.authority = pki.Authority(folder / "pki")
         self.server, token = f"https://127.0.0.1:{servers.free_port()}", secrets.token_hex()
         self.kube = Kube(self.server, token, self.authority.file)
-        self.kubeconfig = self.write_kubeconfig("admin", token)
+        self.kubeconfig = self._write_kubeconfig(token)
         # Every ClusterIP is a loopback address that a local process can listen on. Clusters pick apart.
         self.subnet = f"127.{random.SystemRandom().randrange(20, 250)}"
         self.api_server = self._start_api_server(self._start_etcd(), token)
@@ -89,7 +89,7 @@ class ControlPlane:
         self.api_server.start()
         self.api_server.wait_until(self.is_ready)
 
-    def write_kubeconfig(self, name, token):
+    def _write_kubeconfig(self, token):
         config = {
             "apiVersion": "v1",
             "kind": "Config",
@@ -100,7 +100,7 @@ class ControlPlane:
             "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],
             "current-context": "test",
         }
-        file = self.folder / f"{name}.kubeconfig"
+        file = self.folder / "admin.kubeconfig"
         file.write_text(json.dumps(config))
         file.chmod(0o600)
         return file

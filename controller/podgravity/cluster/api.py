@@ -57,11 +57,18 @@ def typed(kind: str, **body: Any) -> Raw:
     return {"apiVersion": _KINDS[kind][0], "kind": kind, **body}
 
 
+def _kubeconfig(given: Path | None, context: str | None) -> str:
+    """Empty for the pod's service account. As with kubectl, that comes last: a pod may manage another cluster."""
+    usual = os.path.expanduser("~/.kube/config")  # noqa: PTH111  # never raises
+    alone = "KUBERNETES_SERVICE_HOST" in os.environ and not (context or os.access(usual, os.F_OK))
+    return str(given or os.environ.get("KUBECONFIG") or ("" if alone else "~/.kube/config"))
+
+
 class Api:
     def __init__(self, kubeconfig: Path | None = None, context: str | None = None) -> None:
         self.settings = client.Configuration()
-        self.in_cluster = "KUBERNETES_SERVICE_HOST" in os.environ and not (kubeconfig or context)
-        chosen = str(kubeconfig or os.environ.get("KUBECONFIG") or ("" if self.in_cluster else "~/.kube/config"))
+        chosen = _kubeconfig(kubeconfig, context)
+        self.in_cluster = not chosen
         try:
             if chosen:
                 config.load_kube_config(chosen, context, self.settings, persist_config=False)
