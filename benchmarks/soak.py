@@ -20,11 +20,12 @@ from tests.harness.cluster import Cluster
 from tests.harness.scene import PINNED, Scene
 
 MOVES, APPS, MOST_SECONDS = 1000, 160, 3000
+BUDGET = MOVES + 9  # a step has at most ten moves, so another fits until MOVES have begun
 POLICY = {
     "interval": "10s",
     "traffic": {"smoothing": 0},
     "limits": {
-        **{"maxEvictionsPerHour": MOVES, "maxConcurrentSteps": 20, "backoff": "20s", "maxConsecutiveFailures": 1000},
+        **{"maxEvictionsPerHour": BUDGET, "maxConcurrentSteps": 20, "backoff": "20s", "maxConsecutiveFailures": 1000},
         **{"maxZoneSharePercent": 100, "maxNodeSharePercent": 100},
     },
 }
@@ -116,9 +117,8 @@ class _Soak:
         """The kills stop two thirds of the way, so that the last figure for memory is of a long-lived leader."""
         self.scene.change_policy(mode="Enforce", interval=POLICY["interval"])
         started = next_kill = time.monotonic()
-        while (
-            state := self.scene.status().get("state")
-        ) != "BudgetSpent" and time.monotonic() < started + MOST_SECONDS:
+        while (state := self.scene.status().get("state")) != "BudgetSpent" or len(self.outcomes) < MOVES:
+            assert time.monotonic() < started + MOST_SECONDS, f"only {len(self.outcomes)} moves began in time"
             if state == "Settled" or len(self.outcomes) > 250 * (1 + self.events["new traffic"]):
                 self.shuffle_traffic()
                 self.events["new traffic"] += state != "Settled"
@@ -136,6 +136,13 @@ class _Soak:
         return time.monotonic() - started
 
 
+def _landed(outcomes):
+    rest = Counter(outcomes)
+    share = rest.pop(("Landed", None), 0) / len(outcomes)
+    causes = ", ".join(f"{phase} for {reason} {count}" for (phase, reason), count in rest.most_common())
+    return f"{share:.1%}. The rest: {causes or 'none'}"
+
+
 def soak():
     with contextlib.ExitStack() as stack:
         cluster = Cluster(Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
@@ -147,14 +154,13 @@ def soak():
         cluster.kube.follow("DRAMigration", test.note, stopping)
         seconds, evicted = test.run(), test.scene.evictions()
         test.scene.assert_unharmed()
-        assert len(set(evicted)) == len(evicted) <= MOVES
-        outcomes = Counter(test.outcomes.values())
-        landed = outcomes.pop(("Landed", None))
+        assert len(set(evicted)) == len(evicted) <= BUDGET
+        outcomes = list(test.outcomes.values())
         rows = {
             "Moves begun": f"{len(test.outcomes):,} in {seconds:.0f} s, with {len(evicted):,} evictions",
             "Disturbances": ", ".join(f"{name} {count}" for name, count in sorted(test.events.items())),
-            "Landed": f"{landed / len(test.outcomes):.1%}",
-            "The rest": ", ".join(f"{phase} for {reason} {count}" for (phase, reason), count in outcomes.most_common()),
+            "Landed": _landed(outcomes),
+            "Landed in the last quarter, with no kills": _landed(outcomes[-MOVES // 4 :]),
             "Promises broken": len(test.scene.watcher.violations),
             "Longest at a gate": f"{test.scene.watcher.longest_gate:.1f} s",
             "Leader's memory at the start": first_memory,
