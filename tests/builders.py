@@ -88,6 +88,13 @@ def write_dump(path, raws):
     return path
 
 
+def write_kubeconfig(file, url):
+    file.write_text(f"""{{clusters: [{{name: c, cluster: {{server: "{url}"}}}}],
+        users: [{{name: u, user: {{token: kube}}}}],
+        contexts: [{{name: x, context: {{cluster: c, user: u}}}}], current-context: x}}""")
+    return file
+
+
 def run(*arguments):
     """The CLI, in this process. Any exception but an exit fails the test, as a traceback would."""
     out, err, code = io.StringIO(), io.StringIO(), 0

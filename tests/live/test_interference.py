@@ -49,6 +49,16 @@ def test_a_budget_of_zero_that_appears_in_mid_surge_is_honoured(scene):
     assert scene.evictions() == []
 
 
+@pytest.mark.parametrize("kind", ["Deployment", "Namespace", "Node"])
+def test_an_opt_out_that_appears_in_mid_surge_is_honoured(scene, kind):
+    situations.surge(scene)
+    name, namespace = {"Deployment": ("web", scene.name), "Namespace": (scene.name, ""), "Node": ("a1", "")}[kind]
+    scene.cluster.admission.once(enters("Gated"), lambda: scene.kube.patch(kind, name, namespace, PINNED))
+    assert outcome(scene) == ("Withdrawn", "Protected")
+    scene.assert_unharmed()
+    assert (scene.evictions(), scene.where("web")) == ([], ["a1"])
+
+
 def test_a_quota_that_blocks_the_surge(scene):
     situations.surge(scene)
     scene.kube.create(make("ResourceQuota", "pods", scene.name, spec={"hard": {"pods": "2"}}))

@@ -111,18 +111,11 @@ def test_old_samples_are_stale():
         reader.read(Prometheus(server.url), spec.Traffic())
 
 
-def write_kubeconfig(file, url):
-    file.write_text(f"""{{clusters: [{{name: c, cluster: {{server: "{url}"}}}}],
-        users: [{{name: u, user: {{token: kube}}}}],
-        contexts: [{{name: x, context: {{cluster: c, user: u}}}}], current-context: x}}""")
-    return file
-
-
 def test_from_a_laptop_prometheus_is_reached_through_the_api_server(tmp_path):
     """Against a mock, since the real API server would dial a pod's address."""
     seen = []
     with web.Server(lambda request: seen.append(request) or vector()) as server:
-        write_kubeconfig(tmp_path / "config", server.url)
+        builders.write_kubeconfig(tmp_path / "config", server.url)
         raws = [
             builders.service(name, ports=[{"port": 8080}, {"port": 9090}])
             for name in ("grafana", "kps-kube-prometheus-stack-prometheus")
@@ -131,18 +124,6 @@ def test_from_a_laptop_prometheus_is_reached_through_the_api_server(tmp_path):
     proxy = "/api/v1/namespaces/shop/services/kps-kube-prometheus-stack-prometheus:9090/proxy/api/v1/query"
     assert {(urlsplit(one.path).path, one.headers["Authorization"]) for one in seen} == {(proxy, "Bearer kube")}
     assert reading.observations[0].rate == 5
-
-
-@pytest.mark.parametrize("named", [True, False])
-def test_in_a_pod_a_kubeconfig_comes_before_the_service_account(tmp_path, monkeypatch, named):
-    """A CI job, say. Its own cluster's Service addresses and pods are not the ones that it asks about."""
-    (tmp_path / ".kube").mkdir()
-    file = write_kubeconfig(tmp_path / ("other" if named else ".kube/config"), "http://127.0.0.1:1")
-    monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setenv("KUBECONFIG", str(file) if named else "")
-    monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
-    api = Api()
-    assert (api.settings.host, api.in_cluster) == ("http://127.0.0.1:1", False)
 
 
 def test_a_sudden_fall_stays_out_of_the_average_until_it_lasts():

@@ -31,7 +31,6 @@ class Finding(NamedTuple):
 class _Doctor:
     def __init__(self, inputs: Inputs, namespace: str) -> None:
         self._inputs, self._api, self._namespace = inputs, inputs.api, namespace
-        self._policies_seen: list[Raw] = []  # stays empty if they may not be listed
 
     @cached_property
     def _found(self) -> inventory.Inventory:
@@ -78,7 +77,6 @@ class _Doctor:
         return Finding(OK, " ".join((text, *reading.notes)))
 
     def operator(self) -> Finding:
-        self._policies_seen = self.policies or []
         if self.policies is None:
             return Finding(NOTE, f"not installed: {_INSTALL}")
         held = fields.at(self._api.get("Lease", lease.NAME, self._namespace), "spec") or {}
@@ -124,7 +122,11 @@ class _Doctor:
     def checks(self) -> Iterator[tuple[str, Callable[[], Finding]]]:
         yield from (("Access", self.access), ("Labels", self.labels), ("Traffic", self.traffic))
         yield from (("Operator", self.operator), ("Webhook", self.webhook), ("Pods", self.held_pods))
-        for raw in self._policies_seen:
+        try:
+            policies = self.policies or []
+        except kube.ApiError:  # the check of the operator has said why
+            return
+        for raw in policies:
             yield f"Policy {raw['metadata']['name']}", partial(self.policy, raw)
 
 
@@ -142,9 +144,10 @@ def _examine(check: Callable[[], Finding]) -> Finding:
 
 def run(metrics: options.Metrics, cluster: options.Cluster) -> bool:
     doctor = _Doctor(Inputs(options.Files(), metrics, cluster), cluster.operator_namespace)
-    findings = [("Kubernetes", _examine(doctor.version))]
-    if findings[0][1].text.startswith(("cannot reach", "Unauthorized")):
-        findings = [("Kubernetes", Finding(FAIL, f"{findings[0][1].text}. Check --kubeconfig and --context."))]
+    try:
+        findings = [("Kubernetes", doctor.version())]
+    except kube.ApiError as error:  # every other check would fail in the same way
+        findings = [("Kubernetes", Finding(FAIL, f"{error}. Check --kubeconfig and --context."))]
     else:
         with console.progress() as progress:
             for name, check in doctor.checks():

@@ -1,7 +1,7 @@
 """One moment of a cluster, as the planner sees it."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, IntEnum
 from functools import cached_property
@@ -143,6 +143,11 @@ class Snapshot:
             if node != self.pods[name].node
         }
         return replace(self, pods={**self.pods, **moved})
+
+    def overdrawn_budget(self, pods: Iterable[str]) -> Budget | None:
+        """A disruption budget that does not allow these pods to be down together."""
+        down = Counter(self.pods[name].budget for name in pods)
+        return next((budget for budget, count in down.items() if budget and count > budget.allowed), None)
 
     def flows_of(self, *pods: str) -> list[Flow]:
         """The flows that any of these pods takes part in, each once."""

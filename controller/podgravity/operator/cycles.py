@@ -209,6 +209,7 @@ class Cycles:
         # A step that another policy began meanwhile was not weighed, so then the choice is made again.
         if occasion is None or not self._occasion(situation).running <= occasion.running:
             return
+        # Each move probes too, but a step withdrawn for that would cost its workloads a cooldown.
         if may_start and isinstance(books, LedgerStore) and (not choice.start or self._probe()):
             self._queue, self._chosen_on = choice.keep, occasion
             for why in choice.dropped[:1]:

@@ -75,7 +75,7 @@ class Driver:
         metrics.GATED.set(len(gated))
         metrics.OLDEST_GATE.set(max((now - pod.meta.created for pod in gated), default=0))
         metrics.DETACHED.set(sum(marks.DETACHED in p.meta.annotations and not p.meta.deleting for p in held))
-        for pod in sorted(held, key=lambda pod: marks.DETACHED not in pod.meta.annotations):
+        for pod in held:
             owner = running.get(pod.meta.labels.get(marks.MIGRATION, ""))
             # The state machine keeps that deadline itself, unless its look at the cluster keeps failing.
             overdue = owner and pod in gated and now > pod.meta.created + owner.spec.gate_seconds + 10

@@ -14,9 +14,10 @@ _STOP_WITHIN = 90
 
 
 def held_pods(api: kube.Api, *, thorough: bool, fresh_in: Collection[str] = ("",)) -> list[Pod]:
-    """`thorough` also finds a gated pod whose label someone removed.
+    """Detached pods come first: once they are back, their ReplicaSets drop the replacements that are still gated.
 
-    Pods outside the namespaces `fresh_in`, where "" stands for all, come from the API server's cache.
+    `thorough` also finds a gated pod whose label someone removed. Pods outside the namespaces `fresh_in`,
+    where "" stands for all, come from the API server's cache.
     """
     cached = [] if "" in fresh_in else api.items("Pod", labels=marks.MIGRATION, cached=True)
     raws = [raw for raw in cached if raw["metadata"]["namespace"] not in fresh_in]
@@ -24,7 +25,8 @@ def held_pods(api: kube.Api, *, thorough: bool, fresh_in: Collection[str] = ("",
     if thorough:
         unbound = api.items("Pod", labels=f"!{marks.MIGRATION}", fields="spec.nodeName=", cached=True)
         raws += (raw for raw in unbound if {"name": marks.GATE} in (raw["spec"].get("schedulingGates") or ()))
-    return [read_pod.pod(raw) for raw in raws if not read_pod.is_finished(raw)]
+    pods = (read_pod.pod(raw) for raw in raws if not read_pod.is_finished(raw))
+    return sorted(pods, key=lambda pod: marks.DETACHED not in pod.meta.annotations)
 
 
 def set_finalizer(api: kube.Api, raw: Raw, *, wanted: bool, labels: Raw | None = None) -> Raw:
@@ -57,8 +59,7 @@ def release_all(api: kube.Api) -> list[str]:
         abort = {"status": {"abort": "podgravity release was run"}}
         api.patch("DRAMigration", raw["metadata"]["name"], "", abort, subresource="status")
         done.append(f"Aborted the migration {raw['metadata']['name']}.")
-    # Detached pods first: their ReplicaSets then drop the replacements that are still gated.
-    for pod in sorted(held_pods(api, thorough=True), key=lambda pod: marks.DETACHED not in pod.meta.annotations):
+    for pod in held_pods(api, thorough=True):
         try:
             actions.free(api, pod)
             done.append(f"{'Reattached' if marks.DETACHED in pod.meta.annotations else 'Released'} {pod.meta.key}.")

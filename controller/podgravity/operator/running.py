@@ -96,8 +96,7 @@ def _webhook_listens(settings: Settings) -> bool:
     if settings.read_only:
         return True
     try:
-        host = "127.0.0.1" if settings.address == "0.0.0.0" else settings.address
-        with socket.create_connection((host, settings.webhook_port), timeout=1):
+        with socket.create_connection((settings.interface or "127.0.0.1", settings.webhook_port), timeout=1):
             return True
     except OSError:
         return False
@@ -135,14 +134,13 @@ def _kopf_settings(settings: Settings, certificate_dir: Path) -> kopf.OperatorSe
     chosen = kopf.OperatorSettings()
     chosen.posting.enabled = False
     chosen.scanning.disabled = True
-    chosen.persistence.finalizer = (
-        "podgravity.dev/kopf"  # never set; Kopf would remove its default from others' objects
-    )
+    # Never set. Kopf would remove its default from others' objects.
+    chosen.persistence.finalizer = "podgravity.dev/kopf"
     chosen.watching.server_timeout, chosen.watching.client_timeout, chosen.watching.connect_timeout = (300, 330, 10)
     chosen.watching.label_selectors["v1", "pods"] = marks.MIGRATION
     if not settings.read_only:
         chosen.admission.server = kopf.WebhookServer(
-            addr=None if settings.address == "0.0.0.0" else settings.address,
+            addr=settings.interface,
             host=f"{settings.webhook}.{settings.operator_namespace}.svc",
             port=settings.webhook_port,
             certfile=certificate_dir / certificates.CERTIFICATE,
@@ -166,9 +164,7 @@ async def _serve_probes(settings: Settings, alive: Callable[[], bool], ready: Ca
     runner = web.AppRunner(application, access_log=None)
     await runner.setup()
     try:
-        await web.TCPSite(
-            runner, None if settings.address == "0.0.0.0" else settings.address, settings.metrics_port
-        ).start()
+        await web.TCPSite(runner, settings.interface, settings.metrics_port).start()
     except OSError as error:
         raise errors.InputError(f"cannot listen on port {settings.metrics_port}: {error.strerror}") from None
     return runner

@@ -17,3 +17,8 @@ class Settings:
     certificate_dir: Path | None
     token_file: Path | None
     lease_seconds: int
+
+    @property
+    def interface(self) -> str | None:
+        """None is every address, IPv6 included."""
+        return None if self.address == "0.0.0.0" else self.address

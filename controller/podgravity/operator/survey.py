@@ -1,7 +1,6 @@
 """Answers the state machine's questions from the live cluster, reading only what each one needs."""
 
 import functools
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ from podgravity.cluster import api as kube
 from podgravity.cluster import assembly, marks, names, read_others, read_pod
 from podgravity.cluster.inventory import Inventory
 from podgravity.cluster.objects import Pod
-from podgravity.cluster.protections import Circumstances
+from podgravity.cluster.protections import Circumstances, Protections
 from podgravity.cluster.workloads import Catalog
 from podgravity.model import landing
 from podgravity.model.reasons import Bar, Hold
@@ -77,17 +76,11 @@ class Survey:
             return f"{gone.pod} has gone"
         targets = {move.pod: move.target for move in moves}
         snapshot = self._surroundings(targets, moves)
-        for move in moves:
-            pod = snapshot.pods.get(move.pod)
-            holds = pod.holds.keys() - {Hold.Unsized} if pod else {Hold.Unready}  # measured use is not read here
-            if holds or (pod and pod.surges != (move.method == "Surge")):
-                return f"{move.pod} stays: {'; '.join(sorted(h.value for h in holds or {Hold.RollingOut}))}"
-        down = Counter(snapshot.pods[move.pod].budget for move in moves if move.method == "Evict")
-        if over := next((budget for budget, count in down.items() if budget and count > budget.allowed), None):
-            return f"the disruption budget {over.name} does not allow these pods to be down together"
+        if objection := _against_leaving(snapshot, moves):
+            return objection
         # Half an exchange cannot be taken back, so every eviction is rehearsed before the first.
         rehearsed = self._moves if moves[0].wave == 0 and not half_done else moves
-        objection = (None if half_done else _objection(snapshot, targets)) or self._rehearse(rehearsed)
+        objection = (None if half_done else _against_landing(snapshot, targets)) or self._rehearse(rehearsed)
         return objection or (None if probing.webhook_is_reached(self._api) else probing.CURE)
 
     def _rehearse(self, moves: Iterable[MoveSpec]) -> str | None:
@@ -108,13 +101,18 @@ class Survey:
         return None
 
     def against_landing(self, pods: Mapping[str, str]) -> str | None:
-        return _objection(self._surroundings(pods, ()), pods)
+        return _against_landing(self._surroundings(pods, ()), pods)
 
     def against_finishing(self, move: MoveSpec) -> str | None:
         """The API server does not hold a detached pod to `maxUnavailable: 0`, so we do."""
-        pod = self._surroundings({move.pod: move.source}, [move]).pods.get(move.pod)
-        holds = _STOP_A_SURGE & pod.holds.keys() if pod else set()
-        return "; ".join(sorted(hold.value for hold in holds)) or None
+        found, pod = Inventory(), self.old_pod(move)
+        if pod is None:
+            return None
+        self._read_workload(found, move)
+        self._get(found, "Node", move.source)
+        found.pods[move.pod] = pod
+        holds = Protections(Catalog(found), self._policy, self._circumstances).holds(pod)
+        return _in_words(_STOP_A_SURGE & holds.keys()) or None
 
     def still_serves(self, pod: Pod) -> bool:
         now = self._read_pod(pod.meta.key)
@@ -178,7 +176,21 @@ class Survey:
             found.add(raw)
 
 
-def _objection(snapshot: Snapshot, targets: Mapping[str, str]) -> str | None:
+def _in_words(holds: Iterable[Hold]) -> str:
+    return "; ".join(sorted(hold.value for hold in holds))
+
+
+def _against_leaving(snapshot: Snapshot, moves: Sequence[MoveSpec]) -> str | None:
+    for move in moves:
+        pod = snapshot.pods.get(move.pod)
+        holds = pod.holds.keys() - {Hold.Unsized} if pod else {Hold.Unready}  # measured use is not read here
+        if holds or (pod and pod.surges != (move.method == "Surge")):
+            return f"{move.pod} stays: {_in_words(holds or {Hold.RollingOut})}"
+    over = snapshot.overdrawn_budget(move.pod for move in moves if move.method == "Evict")
+    return f"the disruption budget {over.name} does not allow these pods to be down together" if over else None
+
+
+def _against_landing(snapshot: Snapshot, targets: Mapping[str, str]) -> str | None:
     if not (targets.keys() <= snapshot.pods.keys() and set(targets.values()) <= snapshot.nodes.keys()):
         return "the pod or its target has gone"
     bars = [bar for bar in landing.objections(snapshot, snapshot.placement, targets) if bar not in _WEIGHED]

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,16 @@ _ROUTINGS = {
     Routing.SAME_ZONE: kernel.SAME_ZONE,
     Routing.SAME_NODE: kernel.SAME_NODE,
 }
+
+
+class _Edge(NamedTuple):
+    """A row of `kernel.EDGE`."""
+
+    other: int
+    flow: int
+    routing: int
+    coupled: bool
+    rate: float
 
 
 class _Numbering(dict[Hashable, int]):
@@ -130,26 +140,28 @@ class Problem:
                 silent[pod.workload].append(index)
         return [*talking, *silent.values()]
 
-    def _traffic(self, domain: Array, widest_cost: float) -> tuple[list[list[int]], Array, dict[str, Any]]:
-        members = self._party_members()
-        sizes = np.array([len(pods) for pods in members], np.int64)
-        self._records["party"][_joined(members)] = np.repeat(np.arange(len(members)), sizes)
+    def _flows(self, sizes: Array) -> tuple[Array, list[list[_Edge]]]:
+        """The flows that can leave a node, and each party's edges."""
         index = {name: i for i, name in enumerate(self.snapshot.parties)}
         flows: list[tuple[Any, ...]] = []
-        edges = defaultdict(list)
+        edges: list[list[_Edge]] = [[] for _ in sizes]
         for flow in self.snapshot.flows:
             if flow.routing is not Routing.LOCAL:
                 client, server = index[flow.client], index[flow.server]
                 routing = _ROUTINGS[flow.routing] if sizes[server] > 1 else kernel.EVEN
                 # A server's move changes where every client sends, and so does a move within a party.
-                edges[server].append(
-                    (client, len(flows), routing, routing >= kernel.SAME_ZONE or client == server, flow.rate)
-                )
+                coupled = routing >= kernel.SAME_ZONE or client == server
+                edges[server].append(_Edge(client, len(flows), routing, coupled, flow.rate))
                 if client != server:
-                    edges[client].append((server, len(flows), routing, False, flow.rate))
+                    edges[client].append(_Edge(server, len(flows), routing, False, flow.rate))
                 flows.append((client, server, routing, False, flow.rate, 0.0))
-        by_party = [edges.get(party, []) for party in range(len(members))]
+        return np.array(flows, kernel.FLOW), edges
 
+    def _traffic(self, domain: Array, widest_cost: float) -> tuple[list[list[int]], Array, dict[str, Any]]:
+        members = self._party_members()
+        sizes = np.array([len(pods) for pods in members], np.int64)
+        self._records["party"][_joined(members)] = np.repeat(np.arange(len(members)), sizes)
+        flows, by_party = self._flows(sizes)
         width = int(domain.max()) + 1
         dense = np.array([_has_row(len(pods), width) for pods in members], bool)
         parties = _table(
@@ -157,15 +169,15 @@ class Problem:
         )
         parties["first_member"], parties["end_member"] = _bounds(members)
         parties["first_edge"], parties["end_edge"] = _bounds(by_party)
-        parties["stake"] = widest_cost * parties["share"] * [sum(edge[4] for edge in own) for own in by_party]
-        parties["coupled"] = [any(edge[3] or edge[2] >= kernel.SAME_ZONE for edge in own) for own in by_party]
+        parties["stake"] = widest_cost * parties["share"] * [sum(edge.rate for edge in own) for own in by_party]
+        parties["coupled"] = [any(edge.coupled or edge.routing >= kernel.SAME_ZONE for edge in own) for own in by_party]
         counts = np.zeros(dense.sum() * width, np.int32)
         rows = parties["row"][self._records["party"]]
         np.add.at(counts, (rows[:, None] + domain[self.home])[rows != NONE], 1)
         return members, counts, {
             "parties": parties,
             "edges": np.array([edge for own in by_party for edge in own], kernel.EDGE),
-            "flows": np.array(flows, kernel.FLOW),
+            "flows": flows,
         }  # fmt: skip
 
     def _rules(self, first_member: int) -> tuple[list[list[int]], Array, dict[str, Any]]:

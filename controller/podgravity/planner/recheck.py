@@ -3,7 +3,7 @@
 The operator does this against the live cluster just before it acts, and `explain` to say why not.
 """
 
-from collections import ChainMap, Counter
+from collections import ChainMap
 from collections.abc import Sequence
 
 from podgravity.model import cost, landing
@@ -51,11 +51,10 @@ def _against_landing(snapshot: Snapshot, step: Step) -> str | None:
 
 def _may_be_down_together(snapshot: Snapshot, wave: Sequence[Move]) -> bool:
     pods = [snapshot.pods[move.pod] for move in wave]
-    budgets = Counter(pod.budget for pod in pods if pod.budget)
     return (
         not any(pod.lingers for pod in pods)
         and len({pod.workload for pod in pods}) == len(pods)
-        and all(count <= budget.allowed for budget, count in budgets.items())
+        and not snapshot.overdrawn_budget(move.pod for move in wave)
     )
 
 

@@ -18,8 +18,8 @@ def _record(**fields: str) -> np.dtype[Any]:
 
 
 # A `first_x` and an `end_x` bound a slice of the board's array of x. A `row` is where a group's counts
-# for every domain start. A party's `stake` is the most that one of its pods' traffic could cost.
-# Small groups in a large cluster have none, and are counted by looking.
+# for every domain start; small groups in a large cluster have none, and are counted by looking.
+# A party's `stake` is the most that one of its pods' traffic could cost.
 POD = _record(
     party="i8", workload="i8", kin="i8", eligible="i8", budget="i8", allowed="i8",
     first_rule="i8", end_rule="i8", first_membership="i8", end_membership="i8", slot="i8",
