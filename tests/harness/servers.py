@@ -1,9 +1,12 @@
 """Builds the real servers from the versions that tests/servers/go.mod pins, once for each machine."""
 
+import contextlib
 import fcntl
 import functools
 import hashlib
+import itertools
 import os
+import random
 import re
 import shutil
 import socket
@@ -14,6 +17,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 MODULE = ROOT / "tests" / "servers"
+
+_ports = itertools.cycle(random.SystemRandom().sample(range(20_000, 30_000), 10_000))  # runs side by side pick apart
 
 
 @functools.cache
@@ -54,9 +59,12 @@ def promtool(*arguments, input=None):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the range that the kernel hands out, where a client could take it before its server starts or restarts."""
+    for port in itertools.islice(_ports, 1000):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise RuntimeError("found no free port")
 
 
 def wait_for(condition, what, seconds=90, pause=0.1):
