@@ -188,7 +188,8 @@ class _Turn:
         elif self.status.abort:
             self._give_up(move, "Aborted", self.status.abort)
         elif self.world.is_complete_without(move.index):
-            self._give_up(move, "NotSteered", "the owner has all its pods, and none of them passed our gate")
+            causes = "a rollout or a scale-down removed the replacement, or the webhook missed it"
+            self._give_up(move, "NotSteered", f"the owner has all its pods, and none is at our gate: {causes}")
         elif self.now > self.migration.gating_deadline(move.index):
             self._give_up(move, "NoReplacement", "no replacement was made; is a quota in the way?")
 
