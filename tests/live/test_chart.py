@@ -122,6 +122,7 @@ FORBIDDEN = {
     "hash": ({"metadata": {"labels": {"pod-template-hash": "other"}}}, ""),
     "annotation": ({"metadata": {"annotations": {"other": "x"}}}, ""),
     "opt-out": ({"metadata": {"annotations": {"podgravity.dev/do-not-move": "false"}}}, ""),
+    "deletion cost": ({"metadata": {"annotations": {"controller.kubernetes.io/pod-deletion-cost": "-2147483648"}}}, ""),
     "owner": ({"metadata": {"ownerReferences": None}}, ""),
     "finalizer": ({"metadata": {"finalizers": ["example.com/hold"]}}, ""),
     "status": ({"status": {"phase": "Failed"}}, "status"),

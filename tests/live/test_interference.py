@@ -59,6 +59,26 @@ def test_an_opt_out_that_appears_in_mid_surge_is_honoured(scene, kind):
     assert (scene.evictions(), scene.where("web")) == ([], ["a1"])
 
 
+@pytest.mark.parametrize("undo", ["opt-out", "suspend", "release"])
+def test_an_undone_surge_keeps_the_old_pod_even_if_its_replica_set_would_sooner_drop_it(scene, undo):
+    situations.surge(scene)
+    old = scene.pods("web")[0]["metadata"]["name"]
+    cheap = {"metadata": {"annotations": {"controller.kubernetes.io/pod-deletion-cost": "-1"}}}
+    scene.kube.patch("Pod", old, scene.name, cheap)
+    if undo == "opt-out":
+        scene.cluster.admission.once(enters("Gated"), lambda: scene.kube.patch("Pod", old, scene.name, PINNED))
+    scene.enforce(FLOWS, ONCE, {"timeouts": {"drain": "500ms" if undo == "opt-out" else "1h"}})
+    if undo != "opt-out":
+        wait_for(lambda: len(scene.placement()["web"]) == 2, "both pods to be Ready")
+    if undo == "suspend":
+        scene.change_policy(suspend=True)
+    if undo == "release":
+        assert scene.cluster.podgravity("release").returncode == 0
+    assert scene.await_outcome()["phase"] == "Withdrawn"
+    scene.assert_unharmed()
+    assert [pod["metadata"]["name"] for pod in scene.pods("web")] == [old]
+
+
 def test_a_quota_that_blocks_the_surge(scene):
     situations.surge(scene)
     scene.kube.create(make("ResourceQuota", "pods", scene.name, spec={"hard": {"pods": "2"}}))

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 _WEIGHT = 100
 _TRIES = 4
+_FIRST_TO_GO = {"controller.kubernetes.io/pod-deletion-cost": str(-(2**31))}
 
 
 def evict(api: kube.Api, pod: Pod, *, dry_run: bool = False) -> None:
@@ -138,16 +139,29 @@ def _without_gate(raw: Raw, terms: list[Raw] | None = None) -> Raw | None:
 def free(api: kube.Api, pod: Pod, may_evict: Callable[[], bool] = lambda: True) -> None:
     """Gives a pod back to its owner and to the scheduler."""
     origin = pod.meta.annotations.get(marks.DETACHED_FROM)
-    if origin and not pod.meta.deleting and api.get("ReplicaSet", origin, pod.meta.namespace) is None:
-        # Its ReplicaSet was deleted meanwhile, as this pod would have been; nothing is left to adopt it.
-        if may_evict():
-            evict(api, pod)
-        return
+    if origin and not pod.meta.deleting:
+        if api.get("ReplicaSet", origin, pod.meta.namespace) is None:
+            # Its ReplicaSet was deleted meanwhile, as this pod would have been; nothing is left to adopt it.
+            if may_evict():
+                evict(api, pod)
+            return
+        _give_up_replacement(api, pod, origin)
     try:
         if not pod.node:
             nominate(api, pod, "")
     finally:
         _edit(api, pod, _as_it_was)
+
+
+def _give_up_replacement(api: kube.Api, old: Pod, replica_set: str) -> None:
+    """The ReplicaSet will have a pod too many, and of two Ready ones it may delete either (`ActivePodsWithRanks`)."""
+    stamp = f"{marks.MIGRATION}={old.meta.labels.get(marks.MIGRATION, '')}"
+    try:
+        for new in map(read_pod.pod, api.items("Pod", old.meta.namespace, labels=stamp)):
+            if new.meta.uid != old.meta.uid and new.meta.owner and new.meta.owner.name == replica_set:
+                _edit(api, new, lambda _: {"metadata": {"annotations": _FIRST_TO_GO}})
+    except kube.ApiError as error:  # the undo matters more
+        log.warning("Could not mark a surge's replacement", extra={"pod": old.meta.key, "error": str(error)})
 
 
 def _as_it_was(raw: Raw) -> Raw:

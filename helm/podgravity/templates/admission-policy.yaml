@@ -24,6 +24,11 @@ spec:
       expression: >-
         oldObject.spec.?schedulingGates.orValue([]).exists(g, g.name == 'podgravity.dev/steering') &&
         !object.spec.?schedulingGates.orValue([]).exists(g, g.name == 'podgravity.dev/steering')
+    # When a surge is undone, its ReplicaSet must drop the replacement and not the old pod.
+    - name: givesUpReplacement
+      expression: >-
+        oldObject.metadata.?labels[?'podgravity.dev/migration'].hasValue() &&
+        object.metadata.?annotations[?'controller.kubernetes.io/pod-deletion-cost'].orValue('') == '-2147483648'
   validations:
     - message: podgravity may change only a pod's scheduling gates and affinity
       expression: >-
@@ -53,6 +58,7 @@ spec:
       expression: >-
         variables.liftsOurGate || variables.both.all(p, p[0].metadata.?annotations.orValue({}).all(k,
           (k.startsWith('podgravity.dev/') && k != 'podgravity.dev/do-not-move') ||
+          (k == 'controller.kubernetes.io/pod-deletion-cost' && variables.givesUpReplacement) ||
           p[0].metadata.?annotations[?k] == p[1].metadata.?annotations[?k]))
     - message: podgravity may add or remove only a Deployment as an owner, and not as the controller
       expression: >-
