@@ -1,7 +1,7 @@
 """Errors meant for the user: each names the thing, the cause and, where there is one, the cure."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class InputError(Exception):
@@ -26,6 +26,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     spelt = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), spelt, n=1)
     return f"; did you mean {spelt[close[0]]}?" if close else ""
+
+
+def some(names: Sequence[str], most: int = 3) -> str:
+    """A list, cut to a length that suits a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def excerpt(value: object, length: int = 80) -> str:

@@ -34,7 +34,7 @@ _LISTS = {Hold.LocalData: "volumes", Hold.OtherScheduler: "schedulers"}
 
 def find(gathered: Gathered, snapshot: Snapshot, both: Plan, replan: Callable[[Gathered], Plan]) -> list[Lift]:
     """Those that save something beyond `both`, the plan of routing and moves together. `replan` makes such a plan."""
-    routed = snapshot.routed_locally({one.service for one in both.advice})
+    routed = snapshot.routed_locally(both.advised)
     needs = {pod: found for pod in snapshot.party_of if (found := _needs(gathered, snapshot, pod))}
     bounded = (_upper_bound(gathered.policy, routed, both, needs, lines) for lines in _grouped_by_holds(needs.values()))
     lifts = _ranked((lift for lift in bounded if _lifted(gathered.policy, lift)), both)

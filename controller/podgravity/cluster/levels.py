@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from podgravity import errors
 from podgravity.cluster.objects import k8s, marks
 from podgravity.model import topology
 from podgravity.model.topology import Level, Topology
@@ -58,9 +59,8 @@ def build(nodes: Mapping[str, k8s.Node], given: spec.Topology) -> tuple[Topology
         )
     for level in levels:
         if lacking := [name for name, own in labels.items() if not own.get(level.label)]:
-            examples = ", ".join(lacking[:3]) + (", ..." if len(lacking) > 3 else "")
             warnings.append(
-                f"{len(lacking)} of {len(labels)} nodes lack the label {level.label} ({examples}): "
+                f"{len(lacking)} of {len(labels)} nodes lack the label {level.label} ({errors.some(lacking)}): "
                 f"each counts as a {level.name} of its own."
             )
     if not carried & set(topology.ZONE_LABELS):

@@ -114,6 +114,10 @@ class Cache:
         """Those that have not finished."""
         return [entry.value for entry in self.entries("Pod", term) if entry.table == "pods"]
 
+    def living(self, owner_uid: str) -> list[k8s.Pod]:
+        """The pods that this ReplicaSet or StatefulSet counts towards its replicas."""
+        return [pod for pod in self.pods(owned_by(owner_uid)) if not pod.meta.deleting]
+
     def copy(self) -> "Copy":
         self.sync()
         for cause in (cause for informer in self._kinds.values() for cause in informer.unreadable()):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from podgravity import errors
 from podgravity.model import cost
 from podgravity.model.plan import Plan
 from podgravity.model.snapshot import Snapshot
@@ -15,8 +16,7 @@ def warnings(snapshot: Snapshot, plan: Plan) -> list[str]:
 
 
 def _some(names: Iterable[str]) -> str:
-    listed = sorted(set(names))
-    return ", ".join(listed[:_NAMED]) + (f" and {len(listed) - _NAMED:,} more" if len(listed) > _NAMED else "")
+    return errors.some(sorted(set(names)), _NAMED)
 
 
 def _at_risk(snapshot: Snapshot, plan: Plan, moved: list[str]) -> Iterator[str]:

@@ -72,7 +72,7 @@ class _Change:
         return self._snapshot.pods[self._snapshot.parties[party].pods[0]].workload
 
     def routed(self, flow: Flow) -> Flow:
-        return flow.in_zone() if self._snapshot.advisable_service(flow) in self._services else flow
+        return self._snapshot.routed(flow, self._services)
 
     def touches(self, flow: Flow) -> bool:
         pods = (pod for party in (flow.client, flow.server) for pod in self._snapshot.parties[party].pods)

@@ -71,6 +71,16 @@ class Plan:
         return sum(len(step.moves) for step in self.steps)
 
     @property
+    def advised(self) -> set[str]:
+        """The Services to change."""
+        return {one.service for one in self.advice}
+
+    @property
+    def followed(self) -> set[str]:
+        """Those of them that `after` takes to be changed."""
+        return self.advised if self.follows_advice else set()
+
+    @property
     def replaced(self) -> dict[str, str]:
         """The pods that are evicted, each with its last node."""
         return {move.pod: move.target for step in self.steps for move in step.moves}

@@ -194,10 +194,12 @@ class Snapshot:
         heeds = flow.directed and flow.routing is Routing.EVEN and len(server.pods) > 1
         return server.advisable_service if heeds else None
 
-    def routed_locally(self, services: Container[str]) -> "Snapshot":
+    def routed(self, flow: Flow, services: Container[str]) -> Flow:
         """As it would be if these Services preferred the client's zone."""
-        flows = [flow.in_zone() if self.advisable_service(flow) in services else flow for flow in self.flows]
-        return replace(self, flows=flows)
+        return flow.in_zone() if self.advisable_service(flow) in services else flow
+
+    def routed_locally(self, services: Container[str]) -> "Snapshot":
+        return replace(self, flows=[self.routed(flow, services) for flow in self.flows])
 
     def overdrawn_budget(self, pods: Iterable[str]) -> Budget | None:
         """A disruption budget that does not allow these pods to be down together."""

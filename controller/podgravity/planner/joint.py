@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from podgravity.model import confinement, cost
 from podgravity.model.plan import Advice, Move, Plan, Step
-from podgravity.model.snapshot import Flow, Snapshot
+from podgravity.model.snapshot import Snapshot
 from podgravity.planner import advice, objective, planning
 from podgravity.policy.spec import Policy
 
@@ -76,16 +76,13 @@ class _Schedule:
             flows = self._snapshot.flows_of(*(move.pod for move in moves))
             touched = {service for flow in flows if (service := self._snapshot.advisable_service(flow))}
             self._needed |= set(filter(self._is_in_use, touched))
-            step = self._pricer.take(moves, list(map(self._routed, flows)))
+            step = self._pricer.take(moves, [self._snapshot.routed(flow, self._taken) for flow in flows])
             last = number == len(found)
             allowed = self._take(self._adviser.flows if last else [s for s in touched if s in counted], number)
             gain, money = step.gain + sum(one.gain for one in allowed), step.money + sum(one.money for one in allowed)
             steps.append(Step(tuple(moves), gain, money if abs(money) > 1e-9 else 0.0))
             self._needed |= set(filter(self._is_in_use, touched))
         return self._as_plan(steps)
-
-    def _routed(self, flow: Flow) -> Flow:
-        return flow.in_zone() if self._snapshot.advisable_service(flow) in self._taken else flow
 
     def _is_in_use(self, service: str) -> bool:
         return service in self._taken and self._adviser.weigh(service, self._placement).cross_zone_rate > 1e-6

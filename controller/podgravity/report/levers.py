@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from podgravity import errors
 from podgravity.model import connections
 from podgravity.model.cost import Totals
 from podgravity.model.forecast import Forecast
@@ -102,7 +103,7 @@ def warnings(rows: list[Lever]) -> Iterator[str]:
                 clients |= row.range.clients
     if spans:
         yield (
-            f"The pods of {units.some(sorted(clients))} keep their connections, so the saving depends on when they "
+            f"The pods of {errors.some(sorted(clients))} keep their connections, so the saving depends on when they "
             f"reconnect, and to which replica. {' '.join(f'{name}: {span}.' for span, name in spans.items())} "
             "Restart them after the change, or limit the age of their connections."
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from podgravity import errors
 from podgravity.model import cost
 from podgravity.model.snapshot import Snapshot
 from podgravity.planner import local_routing
@@ -13,7 +14,7 @@ _NAMED = 5  # so that a warning stays a few lines long
 def warnings(snapshot: Snapshot, covers: Callable[[str], bool]) -> Iterator[str]:
     servers = (one for one in local_routing.servers(snapshot) if covers(one.party))
     if over := [one for one in servers if not local_routing.is_safe(one.busiest)]:
-        named = units.some(
+        named = errors.some(
             [f"{units.party(one.party)} ({units.shares(one.busiest):.2f} times)" for one in over], _NAMED
         )
         yield (

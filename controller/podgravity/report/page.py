@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jinja2
 
-from podgravity import __version__
+from podgravity import __version__, errors
 from podgravity.model import cost
 from podgravity.model.origin import Origin
 from podgravity.model.plan import Advice, Plan
@@ -54,7 +54,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         finalize=lambda value: units.printable(value) if type(value) is str else value,
     )
-    environment.globals |= {"units": units, "wording": wording, "cut": attribution.cut}
+    environment.globals |= {"units": units, "wording": wording, "cut": attribution.cut, "some": errors.some}
     environment.globals |= {"MOST_ROWS": MOST_ROWS, "MOST_STEPS": MOST_STEPS, "version": __version__}
     environment.filters["party"] = units.party
     return environment
@@ -65,7 +65,7 @@ def _plan_of_the_headline(answer: Summary) -> Plan:
     moves, both = answer.levers
     key = answer.best.key if answer.best else None
     if key == levers.ROUTE:
-        routed = answer.snapshot.routed_locally({one.service for one in moves.advice})
+        routed = answer.snapshot.routed_locally(moves.advised)
         after = cost.totals(routed, routed.placement)
         return replace(moves, after=after, steps=(), placement=routed.placement, follows_advice=True)
     return moves if key == levers.MOVE else both

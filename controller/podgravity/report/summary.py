@@ -36,8 +36,7 @@ class Summary:
     @cached_property
     def routed(self) -> Snapshot:
         """With the routing that the plan ends in. `snapshot` is the cluster as it is."""
-        services = {one.service for one in self.plan.advice}
-        return self.snapshot.routed_locally(services) if self.plan.follows_advice else self.snapshot
+        return self.snapshot.routed_locally(services) if (services := self.plan.followed) else self.snapshot
 
     @property
     def gain(self) -> float:
@@ -152,8 +151,7 @@ class Summary:
     def levels(self) -> list[int]:
         """Those worth showing: a level with one domain is never crossed."""
         topology = self.snapshot.topology
-        last = len(topology.levels) - 1
-        return [i for i in range(last) if len(topology.domains(i)) > 1] + [last]
+        return [*topology.spanned, len(topology.levels) - 1]
 
     @cached_property
     def curve(self) -> list[Point]:
@@ -171,8 +169,7 @@ class Summary:
 
     def flow_totals(self, flow: Flow) -> tuple[cost.Totals, cost.Totals]:
         snapshot, plan = self.snapshot, self.plan
-        changed = plan.follows_advice and any(one.service == snapshot.advisable_service(flow) for one in plan.advice)
-        after = cost.totals(snapshot, plan.placement, [flow.in_zone() if changed else flow])
+        after = cost.totals(snapshot, plan.placement, [snapshot.routed(flow, plan.followed)])
         return cost.totals(snapshot, snapshot.placement, [flow]), after
 
     @cached_property
@@ -194,5 +191,5 @@ class Summary:
         """By workload, for those that have traffic. The stakes are what routing and moves together leave."""
         both, at_stake = self.levers.both, self._stakes
         if both.advice and not self.plan.follows_advice:
-            at_stake = stays.stakes(self.snapshot.routed_locally({one.service for one in both.advice}), both.placement)
+            at_stake = stays.stakes(self.snapshot.routed_locally(both.advised), both.placement)
         return [one for one in stays.by_workload(self.snapshot, at_stake) if self.covers(one.workload)]

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from rich.console import Group, RenderableType
 
+from podgravity import errors
 from podgravity.model.cost import Totals
 from podgravity.model.plan import Advice, Step
 from podgravity.report import layout, levers, units, wording
@@ -194,7 +195,7 @@ def _outages(summary: Summary) -> RenderableType:
     rows = [[f"One {one.level}", one.before.words, *[one.after.words] * moved] for one in summary.outages]
     losses = ((one.level, one.after.workloads) for one in summary.outages if one.is_worse)
     notes = [
-        layout.note(f"After, one {level} holds all of {units.some([*map(units.party, lost)])}.")
+        layout.note(f"After, one {level} holds all of {errors.some([*map(units.party, lost)])}.")
         for level, lost in losses
     ]
     title = f"Risk: of {units.count(summary.outages[0].workloads, 'workload')}, those that lose every replica, at worst"

@@ -1,7 +1,6 @@
 """Numbers and other people's text, made fit to read."""
 
 import math
-from collections.abc import Sequence
 
 from podgravity.model import durations
 
@@ -38,10 +37,6 @@ def price(amount: float) -> str:
 
 def percent(part: float, whole: float = 1) -> str:
     return f"{part / whole:z.1%}" if whole else "0.0%"
-
-
-def some(names: Sequence[str], most: int = 3) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def shares(busiest: float) -> float:

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 
+from podgravity import errors
 from podgravity.model import cost
 from podgravity.model.lifts import Lift
 from podgravity.model.plan import Cure, Plan, Step, Withheld
@@ -56,7 +57,7 @@ def lift(one: Lift) -> str:
     else:
         evictions = units.count(one.evictions, "more eviction") if one.evictions > 0 else "no more evictions"
         saving = f"{worth} more, for {evictions}"
-    freed = units.some([units.party(name) for name in one.workloads])
+    freed = errors.some([units.party(name) for name in one.workloads])
     return f"Freeing {freed} saves {saving}. Add to the policy, {' and '.join(_PROVISOS[hold] for hold in one.holds)}:"
 
 

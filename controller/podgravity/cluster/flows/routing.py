@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
+from podgravity import errors
 from podgravity.cluster.flows import hints, names, serving
 from podgravity.cluster.flows.dataplane import Route
 from podgravity.cluster.flows.proxies import Proxy
@@ -68,8 +69,7 @@ class Flows:
 
     def warnings(self) -> Iterator[str]:
         for caveat, workloads in sorted(self._calls.caveats.items()):
-            more = f" and {len(workloads) - 3} more" if len(workloads) > 3 else ""
-            yield f"Approximate routing: these workloads {caveat}: {', '.join(sorted(workloads)[:3])}{more}."
+            yield f"Approximate routing: these workloads {caveat}: {errors.some(sorted(workloads))}."
         found = self._catalog.inventory
         if "DestinationRule" in found.unread and Proxy.ENVOY in self._calls.plane.proxies:
             cure = "you may not list them" if found.forbidden else "unless there are none, dump destinationrules too"

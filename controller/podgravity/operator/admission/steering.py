@@ -15,7 +15,7 @@ from podgravity.cluster.objects.workloads import Catalog
 from podgravity.cluster.rules import node_state
 from podgravity.cluster.rules.protections import PlanContext, Protections, Scope
 from podgravity.files.documents import Raw
-from podgravity.kube.cache import STEERED_UNREADY, Cache, owned_by
+from podgravity.kube.cache import STEERED_UNREADY, Cache
 from podgravity.kube.partial import PartialView
 from podgravity.model.reasons import Hold
 from podgravity.model.targets import Targets
@@ -151,8 +151,7 @@ class Steerer:
         if self._courses is None or self._cache.is_broken:
             return False
         known = self._cache.entry(owner["kind"], owner["name"], namespace)
-        living = sum(not pod.meta.deleting for pod in self._cache.pods(owned_by(owner["uid"])))
-        return known is None or living >= known.value.replicas
+        return known is None or len(self._cache.living(owner["uid"])) >= known.value.replicas
 
     def ignores(self, namespace: str) -> bool:
         found, courses = self._with_namespace(namespace), self._courses

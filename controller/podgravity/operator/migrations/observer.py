@@ -79,7 +79,7 @@ class Observer:
     def is_complete_without(self, index: int) -> bool:
         move = self._moves[index]
         owner = self._cache.entry(move.owner.kind, move.owner.name, move.namespace)
-        own = [pod for pod in self._cache.pods(owned_by(move.owner.uid)) if not pod.meta.deleting]
+        own = self._cache.living(move.owner.uid)
         others = sum(pod.meta.uid != move.uid for pod in own)
         return owner is None or (others >= owner.value.replicas and not any(self._is_for(p, index) for p in own))
 

@@ -10,22 +10,23 @@ CURE = (
     "the API server does not reach the webhook, so new pods may wait for its timeout, and none can be moved; "
     "let the control plane through firewalls and network policies to the operator's webhook port (9443 by default)"
 )
-
-
-_PAUSE = 60
+# Seconds between probes. A new install's Service may have no endpoint for a moment, so a first failure is soon retried.
+_FIRST_PAUSE, _PAUSE = 4, 60
 
 
 class Probe:
     """Remembers its answer, since a probe that meets a firewall takes the webhook's whole timeout."""
 
     def __init__(self, api: kube.Api) -> None:
-        self._api, self._reached, self._asked = api, False, 0.0
+        self._api, self._asked, self._failures = api, 0.0, 0
 
     def reached(self, max_age: float = _PAUSE) -> bool:
-        if time.time() >= self._asked + min(max_age, _PAUSE):
-            self._reached, self._asked = webhook_is_reached(self._api), time.time()
-            metrics.WEBHOOK_UNREACHABLE.set(not self._reached)
-        return self._reached
+        pause = min(_PAUSE, _FIRST_PAUSE * 2 ** (self._failures - 1)) if self._failures else _PAUSE
+        if time.time() >= self._asked + min(max_age, pause):
+            self._failures = 0 if webhook_is_reached(self._api) else self._failures + 1
+            self._asked = time.time()
+            metrics.WEBHOOK_UNREACHABLE.set(bool(self._failures))
+        return not self._failures
 
 
 def webhook_is_reached(api: kube.Api) -> bool:

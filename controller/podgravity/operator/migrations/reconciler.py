@@ -10,7 +10,7 @@ from podgravity.cluster.objects import marks
 from podgravity.cluster.objects.k8s import Pod
 from podgravity.cluster.rules.protections import PlanContext
 from podgravity.kube import api as kube
-from podgravity.kube.cache import HELD, Cache, owned_by
+from podgravity.kube.cache import HELD, Cache
 from podgravity.operator import metrics
 from podgravity.operator.events import Events
 from podgravity.operator.migrations import actions, machine, record, releasing
@@ -100,7 +100,7 @@ class MigrationReconciler:
 
     def has_all_pods(self, namespace: str, owner: record.Reference) -> bool:
         entry = self._cache.entry(owner.kind, owner.name, namespace)
-        living = sum(not pod.meta.deleting for pod in self._cache.pods(owned_by(owner.uid)))
+        living = len(self._cache.living(owner.uid))
         return entry is None or entry.value.meta.uid != owner.uid or living >= entry.value.replicas
 
     def report(self, migration: Migration) -> None:

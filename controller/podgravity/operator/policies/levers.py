@@ -26,7 +26,7 @@ class Search:
     def holds_for(self, snapshot: Snapshot, own: Plan, now: float) -> bool:
         if now - self.at > MOST_AGE or self.fingerprint != _fingerprint(snapshot):
             return False
-        if {one.service for one in own.advice} != {one.service for one in self.found.moves.advice}:
+        if own.advised != self.found.moves.advised:
             return False  # a small Service's load can pass the guard while the whole hardly drifts
         drift = sum(abs(flow.rate - rate) for flow, rate in zip(snapshot.flows, self.rates))
         return drift <= MOST_DRIFT * sum(self.rates)
@@ -57,7 +57,7 @@ def weigh(
 def _priced(snapshot: Snapshot, kept: Plan, own: Plan) -> Plan:
     """With today's totals. Those of each step stay as they were."""
     placement = {**snapshot.placement, **kept.placement}
-    routed = snapshot.routed_locally({one.service for one in kept.advice}) if kept.follows_advice else snapshot
+    routed = snapshot.routed_locally(kept.advised) if kept.follows_advice else snapshot
     after = cost.totals(routed, placement) if kept.steps or routed is not snapshot else own.before
     plan = replace(kept, before=own.before, after=after, placement=placement)
     return plan if kept.follows_advice else replace(plan, advice=own.advice, withheld=own.withheld)
