@@ -1,7 +1,10 @@
+import json
+
 import hypothesis
 import pytest
 
 from benchmarks import published
+from tests import builders
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -20,3 +23,18 @@ def _no_ambient_cluster(monkeypatch, tmp_path):
     monkeypatch.setenv("KUBECONFIG", str(tmp_path / "no-kubeconfig"))
     monkeypatch.delenv("KUBERNETES_SERVICE_HOST", raising=False)
     monkeypatch.setenv("NO_PROXY", "*")
+
+
+@pytest.fixture
+def files(tmp_path):
+    """Writes a cluster, its traffic and perhaps a policy, and gives the flags that name them."""
+
+    def write(raws, rows="web,db,1000000", policy=None):
+        (tmp_path / "traffic.csv").write_text("source,destination,bytes_per_second\n" + rows)
+        flags = ["--from", builders.write_dump(tmp_path / "dump.json", raws), "--traffic", tmp_path / "traffic.csv"]
+        if policy is not None:
+            (tmp_path / "policy.json").write_text(json.dumps(policy))
+            flags += ["--policy", tmp_path / "policy.json"]
+        return flags
+
+    return write

@@ -1,6 +1,5 @@
 """What a policy's status, row and metrics say."""
 
-from concurrent.futures import Future
 from types import SimpleNamespace
 from unittest import mock
 
@@ -8,18 +7,13 @@ import pytest
 
 from podgravity import errors
 from podgravity.operator import crds, metrics
-from podgravity.operator.policies import dispatch, jobs, levers, loads, recommending, reconciler
+from podgravity.operator.policies import jobs, recommending
 from podgravity.operator.policies.ledger import PolicyTotals
 from podgravity.operator.policies.reporter import Blocker, StatusReporter
-from podgravity.planner import joint, planning
 from podgravity.report import units
-from podgravity.report.summary import Summary
-from tests import builders
-from tests.builders import app, nodes, service
 from tests.harness.scene import PINNED, merged
+from tests.operator.cycles import CROWDED, LOPSIDED, SPREAD, calling, loads_of, three_levers, weigh
 
-HOSTS = [f"{zone}{number}" for zone in "abc" for number in (1, 2, 3)]
-SPREAD, LOPSIDED, CROWDED = ["a1", "b1", "c1"], ["a1", "b1", "c1", "c2"], ["a1", "a2", "a3", "b1"]
 RELEASE_1 = {
     "state": "Recommending",
     "recommendation": {
@@ -28,26 +22,6 @@ RELEASE_1 = {
         "levels": [{"name": "zone", "bytesPerSecond": 2.0, "plannedBytesPerSecond": 1.0}],
     },
 }
-
-
-def calling(clients, *changes, value="PreferSameZone", **servers):
-    """`web` is pinned, and sends each server 1 MB/s."""
-    raws = [*nodes(*HOSTS, cpu="400"), *app("web", clients, PINNED)]
-    for name, hosts in servers.items():
-        raws += [*app(name, hosts, *changes), service(name, **{"trafficDistribution": value} if value else {})]
-    return raws, [("web", name, 1e6) for name in servers]
-
-
-def loads_of(raws, flows, selects=lambda namespace: True, seed=0):
-    return loads.measure(builders.snapshot(raws, flows), selects, seed=seed)
-
-
-def weigh(raws, flows, last=None, *, spec=None, now=0, steered=False):
-    found = builders.gathered(raws, flows, spec)
-    snapshot = found.snapshot()
-    own = planning.plan(snapshot, found.policy, max_evictions=0 if steered else 100)
-    weighed, search = levers.weigh(snapshot, found.policy, own, last, steered=steered, most=100, now=now)
-    return Summary(snapshot, own, weighed, policy=found.policy), search
 
 
 @pytest.fixture
@@ -120,39 +94,6 @@ def test_where_no_move_helps_it_says_what_would(cluster, remedy, words):
     assert words in seen.shown.worst[0].message
 
 
-def choose(raws, flows, queue):
-    found = builders.gathered(raws, flows)
-    return dispatch.choose("p", found.policy, found.catalog, found.snapshot(), queue, dispatch.Allowance(5, 9, []))
-
-
-def test_a_mending_migration_says_why_and_needs_a_gate_only_for_its_node():
-    for value, domain in (("PreferSameZone", {builders.ZONE: "a"}), ("PreferSameNode", None)):
-        cluster = calling(CROWDED, api=LOPSIDED, value=value)
-        (spec,) = choose(*cluster, loads_of(*cluster).mends).start
-        assert spec.dump()["mends"] == {"service": "shop/api", "busiestReplica": 3, "plannedBusiestReplica": 1.5}
-        assert spec.moves[0].domain == domain
-
-
-def test_two_clients_of_a_local_server_do_not_move_together():
-    def started(**routing):
-        raws = [*nodes(*HOSTS), *app("api", SPREAD[:2], PINNED), service("api", **routing)]
-        raws += [*app("u", ["c1"]), *app("v", ["c2"])]
-        flows = [("u", "api", 1e6), ("v", "api", 1e6), ("api", "api", 1e7)]
-        snapshot = builders.snapshot(raws, flows)
-        pods = [(builders.pod_of(snapshot, name), to) for name, to in (("u", "a1"), ("v", "a2"))]
-        queue = [dispatch.Queued((dispatch.Move(pod.name, pod.node, to),), (pod.workload,)) for pod, to in pods]
-        return len(choose(raws, flows, queue).start)
-
-    assert (started(), started(trafficDistribution="PreferSameZone")) == (2, 1)
-
-
-def three_levers(rate=1e6):
-    """Routing pays for `api`. `db` can route locally only after a move, and `job` gains by a move alone."""
-    raws, flows = calling(["a1", "a2", "b1", "b2"], api=["a1", "b1"], db=LOPSIDED, value="")
-    raws += [*app("job", ["c1"]), *app("store", ["a1"], PINNED)]
-    return raws, [*flows, ("job", "store", rate)]
-
-
 def test_the_row_gives_the_bill_each_saving_and_the_next_step_in_about_100_columns(policy):
     shown = policy.cycle(*three_levers())
     plan, printed = shown["recommendation"], crds.both()[0]["spec"]["versions"][0]["additionalPrinterColumns"]
@@ -203,46 +144,3 @@ def test_the_status_of_release_1_opens_and_keeps_its_metrics(policy):
     policy.reporter = policy.new(RELEASE_1)
     assert policy.publish("Planning")["recommendation"]["advice"][0]["service"] == "s/a"
     assert (series(metrics.POSSIBLE_MONEY, "policy"), series(metrics.BILL, "policy")) == ({"p": 5}, {})
-
-
-def test_the_savings_do_not_depend_on_how_far_steering_s_target_goes():
-    free, steered = (weigh(*three_levers(), steered=steered)[0] for steered in (False, True))
-    assert (steered.plan.evictions, steered.levers.savings()) == (0, free.levers.savings())
-
-
-@pytest.mark.parametrize("steered", [False, True])
-def test_the_search_is_repeated_only_after_a_change_but_always_priced_anew(steered):
-    _, first = weigh(*three_levers(), steered=steered)
-    with mock.patch.object(joint, "plan", side_effect=AssertionError):
-        kept, search = weigh(*three_levers(1.1e6), first, steered=steered)
-    fresh = weigh(*three_levers(1.1e6), steered=steered)[0].levers.savings()
-    assert search is first
-    for lever, saving in kept.levers.savings().items():
-        assert (saving.money, saving.evictions) == (pytest.approx(fresh[lever].money), fresh[lever].evictions)
-
-    raws, flows = three_levers()
-    routed = [*raws, service("api", trafficDistribution="PreferSameZone")]
-    moved = [
-        merged(raw, {"spec": {"nodeName": "c3"}}) if raw.get("spec", {}).get("nodeName") == "c2" else raw
-        for raw in raws
-    ]
-    for changed, now in ((three_levers(2e6), 0), ((routed, flows), 0), ((moved, flows), 0), ((raws, flows), 4000)):
-        assert weigh(*changed, first, now=now, steered=steered)[1] is not first
-
-
-def test_mending_steps_go_first_and_are_renewed_while_a_plan_is_followed():
-    meta = {"name": "p", "uid": "u", "generation": 1}
-    owner = reconciler.PolicyReconciler(mock.Mock(), {"metadata": meta, "spec": {"mode": "Enforce"}})
-    gain, old, new = (dispatch.Queued((), (), mends) for mends in (None, "old", "new"))
-    seen, plan = loads_of(*three_levers()), recommending.recommend(weigh(*three_levers())[0])
-
-    def queue_after(mend, *planned):
-        cycle = jobs.Cycle(
-            jobs.Traffic("test", None, {}, 1), None, {}, set(), 0, seen._replace(mends=[mend]), None, *planned
-        )
-        (done := Future()).set_result(cycle)
-        owner._take_cycle(done)
-        return owner._queue
-
-    assert (queue_after(old, plan, [gain]), queue_after(new)) == ([old, gain], [new, gain])
-    metrics.forget("p")

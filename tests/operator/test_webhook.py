@@ -1,4 +1,4 @@
-"""What the webhook asks the API server before it lets a pod pass."""
+"""Which pods the webhook holds, and whom it asks before it lets one pass."""
 
 import asyncio
 import contextlib
@@ -7,10 +7,33 @@ from types import SimpleNamespace
 
 import pytest
 
-from podgravity.cluster.objects import k8s
+from podgravity.cluster.objects import k8s, marks
 from podgravity.operator.admission import failing, forwarding
-from podgravity.operator.admission.webhook import Webhook
-from tests.operator.test_machine import PLAIN, Run, created, pod
+from podgravity.operator.admission.webhook import Webhook, patch_for
+from podgravity.operator.migrations import probe
+from tests.operator.runs import PLAIN, Run, move, pod
+
+
+def created(name="web", kind="ReplicaSet", uid="web-owner", **spec):
+    return {
+        "metadata": {"name": name, "ownerReferences": [{"kind": kind, "uid": uid, "controller": True}]},
+        "spec": spec,
+    }
+
+
+def test_the_webhook_gates_only_the_awaited_pod_and_keeps_other_gates():
+    run = Run([move("web", "a", "b", kind="StatefulSet")])
+    run.turn()
+    gated = patch_for(created(kind="StatefulSet", schedulingGates=[{"name": "theirs"}]), [run.migration], run.now)
+    assert gated["spec"]["schedulingGates"] == [{"name": "theirs"}, {"name": marks.GATE}]
+    passing = [
+        created("web-9", "StatefulSet"),
+        created(uid="other"),
+        created(nodeName="a"),
+        {"metadata": {}, "spec": {}},
+    ]
+    assert [patch_for(raw, [run.migration], run.now) for raw in passing] == [None] * 4
+    assert patch_for(created(kind="StatefulSet"), [run.migration], run.now + 91) is None
 
 
 @pytest.mark.parametrize(
@@ -87,6 +110,16 @@ def test_the_leader_is_left_alone_after_two_timeouts_in_a_row_and_not_after_one(
 
     answered = [asyncio.run(at_once(count)) for count in (3, 1, 1, 1, 1, 1, 1)]
     assert (answered, late) == ([False, True, False, True, False, False, False], [False])
+
+
+def test_a_failed_probe_is_retried_soon_and_then_ever_less_often(monkeypatch):
+    clock, asked = SimpleNamespace(time=lambda: 1000 + second), []
+    monkeypatch.setattr(probe, "time", clock)
+    monkeypatch.setattr(probe, "webhook_is_reached", lambda _: asked.append(second) or second > 150)
+    made = probe.Probe(None)
+    for second in range(260):
+        assert made.reached() == (second >= 180)
+    assert asked == [0, 4, 12, 28, 60, 120, 180, 240]
 
 
 @pytest.mark.parametrize(("usual", "age", "stuck"), [(1, 29, False), (1, 31, True), (60, 170, False), (60, 190, True)])

@@ -42,15 +42,6 @@ def test_a_cluster_that_the_scheduler_spread_has_saved_next_to_nothing():
     assert savings.made(snapshot) < 0.05 * cost.totals(snapshot, snapshot.placement).money
 
 
-@pytest.fixture
-def files(tmp_path):
-    def write(raws):
-        (tmp_path / "traffic.csv").write_text("source,destination,bytes_per_second\nweb,db,1000000")
-        return ["--from", builders.write_dump(tmp_path / "dump.json", raws), "--traffic", tmp_path / "traffic.csv"]
-
-    return write
-
-
 def with_scratch_space(*changes, **pod_spec):
     web = app("web", ["a1"], *changes, volumes=[{"name": "tmp", "emptyDir": {}}], **pod_spec)
     return NODES + web + app("db", ["b1"], PINNED)

@@ -15,7 +15,7 @@ from podgravity.planner import recheck
 from podgravity.steering import grouping, targets
 from tests.builders import app, nodes
 from tests.harness.scene import PINNED
-from tests.planner.test_twins import random_cluster
+from tests.planner.clusters import random_cluster
 from tests.steering.scenes import WEB, key, planned, slots_for
 
 DAY = targets.SEARCH_EVERY

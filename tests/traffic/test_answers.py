@@ -1,7 +1,7 @@
 """Answers that a real Prometheus will not give on demand, from a loopback mock."""
 
 import threading
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -14,17 +14,7 @@ from podgravity.traffic import prometheus, reader, smoothing
 from podgravity.traffic.prometheus import Credentials, Prometheus
 from tests import builders
 from tests.harness import web
-
-CUSTOM = spec.Traffic.model_validate({"custom": {"query": "rate(bytes[$window])"}})
-
-
-def vector(value="5", **more):
-    series = {"metric": {"source": "a", "destination": "b"}, "value": [1, value]}
-    return {"status": "success", "data": {"resultType": "vector", "result": [series]}, **more}
-
-
-def asked(request):
-    return {name: values[0] for name, values in parse_qs(urlsplit(request.path).query).items()}
+from tests.traffic.answers import CUSTOM, asked, vector
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from podgravity.traffic.prometheus import Credentials, Prometheus
 from tests import builders
 from tests.harness import pki, web
 from tests.harness.scene import merged
-from tests.traffic.test_answers import CUSTOM, asked, vector
+from tests.traffic.answers import CUSTOM, asked, vector
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,66 @@
+"""New pods that come faster than the watch does."""
+
+import math
+
+from podgravity.cluster.objects import inventory, read_pod
+from podgravity.cluster.rules.protections import Scope
+from podgravity.kube import cache
+from podgravity.operator.admission.steering import Course, Steerer
+from tests.builders import app, nodes
+from tests.harness.scene import PINNED, merged
+from tests.steering.scenes import planned
+
+
+class Watched(cache.Cache):
+    """Holds what the test puts in `raws`, and watches nothing."""
+
+    is_broken = False
+
+    def __init__(self, raws):
+        self.raws = raws
+
+    def entries(self, kind, term=None):
+        found = (inventory.read(raw, read_pod.Specs()) for raw in self.raws if raw["kind"] == kind)
+        return [one for one in found if term is None or term in cache._terms(one)]
+
+    def entry(self, kind, name, namespace=""):
+        return next((one for one in self.entries(kind) if one.key.rpartition("/")[2] == name), None)
+
+
+def stateful_set():
+    """Its two members both call `db` in zone b, and only one of them may run there."""
+    raws = [
+        *nodes("a1", "b1", "b2", "c1"),
+        *app("db", ["b1"], PINNED),
+        *app("web", ["a1", "c1"], {"kind": "StatefulSet"}),
+    ]
+    for meta in (one for raw in raws for one in (raw["metadata"], *raw["metadata"].get("ownerReferences", ()))):
+        meta["uid"] = meta["name"]
+    scene, watched = planned(raws, [("web", "db", 1e6)], {"mode": "Steer"}), Watched(raws)
+    steerer = Steerer(watched, "podgravity")
+    steerer.follow([Course(Scope.of("p", scene.policy), scene.policy, scene.targets, until=math.inf)])
+    members = [raw for raw in raws if raw["kind"] == "Pod" and raw["metadata"]["name"].startswith("web")]
+    return steerer, watched, members
+
+
+def test_a_new_pod_waits_for_the_watch_to_bring_the_deletion_that_caused_it():
+    steerer, watched, (member, _) = stateful_set()
+    [owner] = member["metadata"]["ownerReferences"]
+    assert steerer.awaits_owner("shop", owner)
+    watched.raws.remove(member)
+    assert not steerer.awaits_owner("shop", owner)
+
+
+def test_a_member_is_not_sent_to_the_zone_that_its_sibling_reached_a_moment_ago(monkeypatch):
+    monkeypatch.setattr("time.time", lambda: 2e9)
+    steerer, watched, members = stateful_set()
+
+    def replaced(member):
+        """The scheduler puts it in zone b, wherever it was sent."""
+        watched.raws.remove(member)
+        slot = steerer.deal(member | {"spec": member["spec"] | {"nodeName": None}, "status": {}}, "1").slot
+        new = {"metadata": {"uid": f"new {slot}", "annotations": {"podgravity.dev/steered": slot}}}
+        watched.raws.append(merged(member, new | {"spec": {"nodeName": "b2"}}))
+        return slot[0]
+
+    assert [replaced(member) for member in members][1] in "ac"
