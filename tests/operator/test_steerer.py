@@ -28,11 +28,11 @@ class Watched(cache.Cache):
 
 
 def stateful_set():
-    """Its two members both call `db` in zone b, and only one of them may run there."""
+    """Its members call `db` in zone a, and only one of them may run there."""
     raws = [
-        *nodes("a1", "b1", "b2", "c1"),
-        *app("db", ["b1"], PINNED),
-        *app("web", ["a1", "c1"], {"kind": "StatefulSet"}),
+        *nodes("a1", "a2", "b1", "c1"),
+        *app("db", ["a2"], PINNED),
+        *app("web", ["a1", "b1", "c1"], {"kind": "StatefulSet"}),
     ]
     for meta in (one for raw in raws for one in (raw["metadata"], *raw["metadata"].get("ownerReferences", ()))):
         meta["uid"] = meta["name"]
@@ -44,23 +44,22 @@ def stateful_set():
 
 
 def test_a_new_pod_waits_for_the_watch_to_bring_the_deletion_that_caused_it():
-    steerer, watched, (member, _) = stateful_set()
+    steerer, watched, (member, *_) = stateful_set()
     [owner] = member["metadata"]["ownerReferences"]
     assert steerer.awaits_owner("shop", owner)
     watched.raws.remove(member)
     assert not steerer.awaits_owner("shop", owner)
 
 
-def test_a_member_is_not_sent_to_the_zone_that_its_sibling_reached_a_moment_ago(monkeypatch):
+def test_a_member_keeps_its_zone_though_its_sibling_was_replaced_a_moment_ago(monkeypatch):
     monkeypatch.setattr("time.time", lambda: 2e9)
     steerer, watched, members = stateful_set()
 
     def replaced(member):
-        """The scheduler puts it in zone b, wherever it was sent."""
         watched.raws.remove(member)
         slot = steerer.deal(member | {"spec": member["spec"] | {"nodeName": None}, "status": {}}, "1").slot
-        new = {"metadata": {"uid": f"new {slot}", "annotations": {"podgravity.dev/steered": slot}}}
-        watched.raws.append(merged(member, new | {"spec": {"nodeName": "b2"}}))
+        meta = {"uid": f"new {slot}", "annotations": {"podgravity.dev/steered": slot}}
+        watched.raws.append(merged(member, {"metadata": meta, "spec": {"nodeName": slot.partition(":")[0]}}))
         return slot[0]
 
-    assert [replaced(member) for member in members][1] in "ac"
+    assert [replaced(member) for member in members] == ["a", "b", "c"]
