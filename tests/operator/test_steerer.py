@@ -2,6 +2,8 @@
 
 import math
 
+import pytest
+
 from podgravity.cluster.objects import inventory, read_pod
 from podgravity.cluster.rules.protections import Scope
 from podgravity.kube import cache
@@ -43,6 +45,11 @@ def stateful_set():
     return steerer, watched, members
 
 
+def slot_for_the_next(steerer, watched, member):
+    watched.raws.remove(member)
+    return steerer.deal(member | {"spec": member["spec"] | {"nodeName": None}, "status": {}}, "1").slot
+
+
 def test_a_new_pod_waits_for_the_watch_to_bring_the_deletion_that_caused_it():
     steerer, watched, (member, *_) = stateful_set()
     [owner] = member["metadata"]["ownerReferences"]
@@ -56,10 +63,17 @@ def test_a_member_keeps_its_zone_though_its_sibling_was_replaced_a_moment_ago(mo
     steerer, watched, members = stateful_set()
 
     def replaced(member):
-        watched.raws.remove(member)
-        slot = steerer.deal(member | {"spec": member["spec"] | {"nodeName": None}, "status": {}}, "1").slot
+        slot = slot_for_the_next(steerer, watched, member)
         meta = {"uid": f"new {slot}", "annotations": {"podgravity.dev/steered": slot}}
         watched.raws.append(merged(member, {"metadata": meta, "spec": {"nodeName": slot.partition(":")[0]}}))
         return slot[0]
 
     assert [replaced(member) for member in members] == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize(("cpu", "stopping", "node"), [("2", False, "a1"), ("2", True, "a2"), ("2100m", True, "a1")])
+def test_another_workloads_stopping_pod_takes_room_but_does_not_count_towards_the_limit(cpu, stopping, node):
+    steerer, watched, (member, *_) = stateful_set()
+    meta = {"deletionTimestamp": "2027-01-01T00:00:00Z"} if stopping else {}
+    watched.raws.append(merged(app("other", ["a2"], cpu=cpu)[-1], {"metadata": meta}))
+    assert slot_for_the_next(steerer, watched, member).startswith(node)

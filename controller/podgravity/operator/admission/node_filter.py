@@ -87,16 +87,17 @@ class NodeFilter:
         node, spec = self.node(name), self._pod.spec
         if node is None or any(a.clashes(b) for a in spec.host_ports for pod in residents for b in pod.spec.host_ports):
             return False
+        leaving = {pod.meta.key for pod in residents if pod.meta.deleting or pod.meta.key in outgoing}
         for resource, asked in spec.requests:
             held = [(pod, amount) for pod in residents for key, amount in pod.spec.requests if key == resource]
             room = node.allocatable.get(resource, 0)
             if asked + sum(amount for _, amount in held) > room:
                 return False
             if resource in _SCALE:
-                # The limit is on where the rollout ends. A node above it may stay as full as it is.
+                # The limit is on what stays once the rollouts end. A node above it may stay as full as it is.
                 limit = room * self._policy.limits.max_node_utilization_percent / 100
                 for load in (held, [(pod, self._used(pod, resource)) for pod in residents] if self._usage else ()):
-                    staying = sum(amount for pod, amount in load if pod.meta.key not in outgoing)
+                    staying = sum(amount for pod, amount in load if pod.meta.key not in leaving)
                     if staying + asked > max(limit, sum(amount for _, amount in load)):
                         return False
         return True
