@@ -188,8 +188,13 @@ class Trial:
         return self.count()
 
     def _roll_out_all(self):
-        for apps in [self._apps] if self._application.is_roomy else [[app] for app in self._apps]:
-            self.scene.roll_out(*apps)
+        """Without room for two revisions of everything, they take turns, as the plan's forecast assumes."""
+        if self._application.is_roomy:
+            self.scene.roll_out(*self._apps)
+            return
+        for app in self._apps:
+            self.scene.roll_out(app)
+            self.scene.await_steady(300)  # the old pods hold their room until their preStop hook ends
 
     def scatter(self):
         """Drops the policy and puts the pods back where they began, so that another lever has all to save."""
