@@ -138,6 +138,19 @@ def test_the_target_does_not_follow_the_pods_that_a_rollout_adds_or_lacks(hosts,
     assert kind == "Deployment" or [groups[f"shop/pod/web-{at}"].slots for at in (0, 1)] == [("a1",), ("b1",)]
 
 
+@pytest.mark.parametrize("hosts", [["a1", "a1", "b1"], ["b1", "b1", "a1"], ["a1", "a1"], ["b1"]])
+def test_unexplained_bytes_do_not_tie_the_target_to_the_zones_of_a_rollouts_pods(hosts):
+    others, flows = nodes("a1", "b1", "c1", cpu="16") + STORES, [("web", "db", 1e5), ("web", "ip:192.0.2.9", 9e6)]
+    first = planned(others + app("web", ["a1", "b1"]), flows)
+    during = planned(others + app("web", hosts), flows).snapshot
+    held = {name: replace(pod, holds={Hold.RollingOut: ""}) for name, pod in during.pods.items() if pod.workload == WEB}
+    during = replace(during, pods=during.pods | held, replicas={WEB: 2})
+    assert WEB in during.risks
+    group = targets.plan(during, first.policy, first.targets, now=DAY).groups[WEB]
+    assert group.slots == first.targets.groups[WEB].slots == ("a1", "b1")
+    assert set(group.reach.zones) == set(map(during.topology.zone, hosts))
+
+
 @pytest.mark.parametrize("hosts", [["a1"], ["a1", "b1", "c1"] * 2])
 def test_a_workload_with_an_unready_pod_gets_a_slot_for_each_replica_that_it_is_scaled_to(hosts):
     assert len(changed("Deployment", hosts, len(hosts), Hold.Unready)[WEB].slots) == len(hosts)

@@ -25,13 +25,17 @@ def ended(snapshot: Snapshot, previous: Mapping[str, Group]) -> tuple[Snapshot, 
             # An Argo Rollout's own count is not read.
             guess = len(previous[workload].slots) if workload in previous and Hold.RollingOut in holds else len(own)
             wanted = snapshot.replicas.get(workload, guess)
-            missing = [pod for pod in _missing(own, wanted, previous) if pod.node in snapshot.nodes]
+            missing = [pod for pod in _missing(snapshot, own, wanted, previous) if pod.node in snapshot.nodes]
+            # Unexplained bytes tie each pod to its zone, so one that is off the slots would drag a slot with it.
+            is_tied = workload in snapshot.risks and Hold.RollingOut in holds and not model.has_members(workload)
+            placed, astray = _by_slot(own, previous[workload]) if is_tied and workload in previous else (own, [])
             # A pod with flows of its own cannot be left out.
-            kept = [pod for at, pod in enumerate([*own, *missing]) if at < wanted or _is_apart(snapshot, pod)]
+            ranked = enumerate([*placed, *missing, *astray])
+            kept = [pod for at, pod in ranked if at < wanted or _is_apart(snapshot, pod)]
             pods |= {pod.name: replace(pod, node="") for pod in own if kept} | {pod.name: pod for pod in kept}
             if kept and workload in parties:
                 parties[workload] = replace(parties[workload], pods=tuple(pod.name for pod in kept))
-            if len(kept) > len(own):
+            if any(pod in missing for pod in kept):
                 short.add(workload)
     return replace(snapshot, pods=pods, parties=parties), short
 
@@ -40,7 +44,16 @@ def _is_apart(snapshot: Snapshot, pod: Pod) -> bool:
     return snapshot.party_of.get(pod.name, pod.workload) != pod.workload
 
 
-def _missing(own: Sequence[Pod], wanted: int, previous: Mapping[str, Group]) -> Iterator[Pod]:
+def _by_slot(own: Sequence[Pod], group: Group) -> tuple[list[Pod], list[Pod]]:
+    """The pods that fill a slot, and the others."""
+    free, placed, astray = Counter(group.slots), list[Pod](), list[Pod]()
+    for pod in own:
+        (placed if free[pod.node] > 0 else astray).append(pod)
+        free[pod.node] -= 1
+    return placed, astray
+
+
+def _missing(snapshot: Snapshot, own: Sequence[Pod], wanted: int, previous: Mapping[str, Group]) -> Iterator[Pod]:
     first = own[0]
     if model.has_members(first.workload):
         names = {f"{first.name.rpartition('-')[0]}-{index}" for index in range(wanted)} - {pod.name for pod in own}
@@ -49,4 +62,7 @@ def _missing(own: Sequence[Pod], wanted: int, previous: Mapping[str, Group]) -> 
                 yield replace(first, name=name, node=member.slots[0])
     elif group := previous.get(first.workload):
         empty = Counter(group.slots) - Counter(pod.node for pod in own)
-        yield from (replace(first, name=f"{first.name}+{at}", node=node) for at, node in enumerate(empty.elements()))
+        zone = snapshot.topology.zone
+        like = {zone(pod.node): pod for pod in reversed(own)}  # the nodes that a pod may use can depend on its zone
+        for at, node in enumerate(node for node in empty.elements() if node in snapshot.nodes):
+            yield replace(like.get(zone(node), first), name=f"{first.name}+{at}", node=node)
