@@ -41,6 +41,10 @@ class Load:
     def keep_connections(self):
         self._keep += 1
 
+    @property
+    def keeps_connections(self):
+        return self._keep > 0
+
     def mark(self):
         """The totals after a round that began from now, and so set the next one's shares by today's routing."""
         self._await(lambda now, last=self.totals: now is not last)

@@ -122,8 +122,10 @@ class Trial:
         """
         promised = _promised(self._plan, saving) if saving else (None, None, [])
         self._proxies.await_rules(self.scene.name)
+        if self.load.keeps_connections:
+            self.scene.await_steady(300)  # a pod that is stopping still serves those that it has
         first = self.load.mark()
-        self.scene.await_steady(300)  # pods that are stopping get no calls, but a plan should not see them
+        self.scene.await_steady(300)  # pods that are stopping get no new calls, but a plan should not see them
         self._history = f"{self.load.after(first, self._calls / 2, _LEAST_SPAN).time - first.time:.0f}s"
         self._plan = self._make_plan()
         return self._close_stage(first, self.load.after(first, self._calls), *promised)
