@@ -25,7 +25,7 @@ def ended(snapshot: Snapshot, previous: Mapping[str, Group]) -> tuple[Snapshot, 
             # An Argo Rollout's own count is not read.
             guess = len(previous[workload].slots) if workload in previous and Hold.RollingOut in holds else len(own)
             wanted = snapshot.replicas.get(workload, guess)
-            missing = [pod for pod in _missing(snapshot, own, wanted, previous) if pod.node in snapshot.nodes]
+            missing = list(_missing(snapshot, own, wanted, previous))
             # Unexplained bytes tie each pod to its zone, so one that is off the slots would drag a slot with it.
             is_tied = workload in snapshot.risks and Hold.RollingOut in holds and not model.has_members(workload)
             placed, astray = _by_slot(own, previous[workload]) if is_tied and workload in previous else (own, [])
@@ -35,7 +35,7 @@ def ended(snapshot: Snapshot, previous: Mapping[str, Group]) -> tuple[Snapshot, 
             pods |= {pod.name: replace(pod, node="") for pod in own if kept} | {pod.name: pod for pod in kept}
             if kept and workload in parties:
                 parties[workload] = replace(parties[workload], pods=tuple(pod.name for pod in kept))
-            if any(pod in missing for pod in kept):
+            if {pod.name for pod in kept} & {pod.name for pod in missing}:
                 short.add(workload)
     return replace(snapshot, pods=pods, parties=parties), short
 
@@ -58,7 +58,7 @@ def _missing(snapshot: Snapshot, own: Sequence[Pod], wanted: int, previous: Mapp
     if model.has_members(first.workload):
         names = {f"{first.name.rpartition('-')[0]}-{index}" for index in range(wanted)} - {pod.name for pod in own}
         for name in sorted(names):
-            if member := previous.get(model.member_key(first.workload, name)):
+            if (member := previous.get(model.member_key(first.workload, name))) and member.slots[0] in snapshot.nodes:
                 yield replace(first, name=name, node=member.slots[0])
     elif group := previous.get(first.workload):
         empty = Counter(group.slots) - Counter(pod.node for pod in own)
