@@ -14,7 +14,7 @@ ZONE = "topology.kubernetes.io/zone"
 def commands(out):
     """As a shell would read those of the first screen."""
     lines = out.replace("\\\n", "").splitlines()
-    return [shlex.split(line) for line in lines if line.startswith(("  podgravity ", "  kubectl ", "  helm "))]
+    return [shlex.split(line) for line in lines if line.startswith(("  podgravity ", "  kubectl ", "  helm ", "  sh "))]
 
 
 def test_routing_is_the_headline_where_it_is_worth_most(files):
@@ -22,9 +22,19 @@ def test_routing_is_the_headline_where_it_is_worth_most(files):
     bill = f"${DOLLARS * 2 / 3:,.0f}"
     screen = words("\n".join(out.splitlines()[:24]))
     assert screen.startswith(f"Save {bill} of {bill} a month (100.0%) by routing 1 Service locally, with no eviction.")
-    assert f"Route {bill} 100.0% 0 -o patches" in screen
+    assert f"Route {bill} 100.0% 0 -o commands" in screen
     assert "Move $0 0.0% 0 mode: Enforce" in screen
-    assert "kubectl apply --server-side" in screen
+    patch = '{"spec":{"trafficDistribution":"PreferSameZone"}}'
+    assert commands(out) == [["kubectl", "patch", "-n", "shop", "service/api", "--type", "merge", "-p", patch]]
+
+
+def test_more_routing_commands_than_fit_the_screen_go_into_a_script(files):
+    spaces = ("one", "two", "three")
+    raws = AWS + [raw for name in spaces for raw in into(name, SPREAD[len(AWS) :])]
+    write, then = commands(run("plan", *files(raws, "\n".join(f"{n}/web,{n}/api,3e7" for n in spaces))).out)
+    assert (write[-4:], then) == (["-o", "commands", ">", "routing.sh"], ["sh", "routing.sh"])
+    script = [shlex.split(line, comments=True) for line in run(*write[1:-2]).out.splitlines()]
+    assert sorted(command[3] for command in script if command) == sorted(spaces)
 
 
 def test_a_share_is_of_the_bill_and_not_of_the_cost(files):

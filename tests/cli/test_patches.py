@@ -1,4 +1,5 @@
 import json
+import subprocess
 
 import pytest
 import yaml
@@ -26,16 +27,15 @@ def test_a_patch_holds_the_one_field_in_the_cluster_s_spelling(files, version, v
     found, text = patches(*files(raws, ROWS))
     meta = {"name": "api", "namespace": "shop"}
     assert found == [{"apiVersion": "v1", "kind": "Service", "metadata": meta, "spec": {"trafficDistribution": value}}]
-    assert "--force-conflicts" not in text
+    assert "Never give it to kubectl apply" in text
 
 
 @pytest.mark.parametrize("names", [[MODE], [OLD], [OLD, MODE]])
 def test_the_annotations_that_would_override_the_field_are_disabled(files, names):
     raws = changed(SPREAD, "Service", {"metadata": {"annotations": dict.fromkeys(names, "Auto")}})
     raws[0] = merged(raws[0], {"status": {"allocatable": {"cpu": "64"}}})  # so lopsided that Auto gives no hints
-    (patch,), text = patches(*files(raws, ROWS))
+    (patch,), _ = patches(*files(raws, ROWS))
     assert patch["metadata"]["annotations"] == dict.fromkeys(names, "Disabled")
-    assert "--force-conflicts" in text
 
 
 def test_advice_that_must_wait_is_only_a_comment(files):
@@ -57,6 +57,13 @@ def test_a_name_stays_text(files, name):
     assert patch["metadata"]["name"] == name
     assert f"name: {json.dumps(name)}" in text  # Kubernetes' YAML reads more words as numbers than Python's
     assert patches(*files(changed(LOPSIDED, "Service", named), ROWS), "--with-advice")[0] == []
+
+
+@pytest.mark.parametrize("name", ["--all", "a'; touch x; '", "$(touch x)\ntouch x"])
+def test_a_name_stays_one_word_of_its_command(files, name, tmp_path):
+    script = run("plan", "-o", "commands", *files(changed(SPREAD, "Service", {"metadata": {"name": name}}), ROWS)).out
+    shell = ["sh", "-c", f'kubectl() {{ printf %s "$4"; }}\n{script}']
+    assert subprocess.run(shell, cwd=tmp_path, capture_output=True, text=True).stdout == f"service/{name}"
 
 
 def test_the_demo_gives_patches_too():

@@ -7,7 +7,7 @@ import pytest
 
 from tests.harness import servers
 
-COMMITS = {"release-1": "68a3728"}
+COMMITS = {"release-1": "68a3728", "release-2": "668227b"}
 INSTALLED = os.environ.get("PODGRAVITY_RELEASE")  # the tests install this one in place of the working tree
 
 

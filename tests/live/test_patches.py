@@ -1,55 +1,113 @@
-"""The real API server takes `--output patches`, and the plan made afterwards has the bill that was promised."""
+"""The routing advice, followed with the real kubectl on Services that were made in each usual way."""
 
+import copy
 import json
 
 import pytest
 import yaml
 
-from tests.harness.kube import KubeError, url
-from tests.harness.scene import Scene
+from tests.harness import manual
+from tests.harness.kube import make
+from tests.harness.shell import Shell, suggested
 
 OLD, MODE = "service.kubernetes.io/topology-aware-hints", "service.kubernetes.io/topology-mode"
-SERVERS = {"plain": [], "auto": [MODE], "older": [OLD, MODE]}
+HELM = "helm install {name} {name}"
+MAKERS = {
+    "applied": ["kubectl apply -f {file}"],
+    "helm": [HELM],
+    "helm-client-side": [f"{HELM} --server-side=false"],
+    "helm-then-applied": [HELM, "kubectl apply -f {file}"],
+    "server-side": ["kubectl apply --server-side -f {file}"],
+}
+BY_HAND = json.dumps({"metadata": {"labels": {"edited": "yes"}}, "spec": {"ports": [{"name": "more", "port": 9090}]}})
+PLAN = "podgravity plan --traffic traffic.csv --max-evictions 0"
 
 
-def apply(kube, patch, query):
-    path = url("Service", patch["metadata"]["name"], patch["metadata"]["namespace"])
-    return kube.call("PATCH", f"{path}?fieldValidation=Strict&{query}", patch, "application/apply-patch+yaml")
+@pytest.fixture
+def shell(scene, tmp_path):
+    return Shell(scene.cluster.plane, tmp_path)
 
 
-def test_patches_are_accepted_and_keep_their_promise(bare, tmp_path):
-    scene, kube = Scene(bare), bare.kube
+def deploy(scene, shell, servers):
+    """`servers` gives each Service the commands that make it, and its topology annotations."""
     scene.nodes("a1", "b1", "c1")  # with the system node, zone a has too much CPU for Auto to give hints
-    scene.deploy("web", ["a1", "b1", "c1"], cpu="100m")
-    for name, annotations in SERVERS.items():
-        scene.deploy(name, ["a1", "b1", "c1"], cpu="100m")
-        kube.patch("Service", name, scene.name, {"metadata": {"annotations": dict.fromkeys(annotations, "Auto")}})
-    traffic = tmp_path / "traffic.csv"
-    traffic.write_text("source,destination,bytes_per_second\n" + "".join(f"web,{name},1e7\n" for name in SERVERS))
+    scene.deploy("web", ["a1", "b1", "c1"], cpu="100m", wait=False)
+    for name, (commands, annotations) in servers.items():
+        scene.deploy(name, ["a1", "b1", "c1"], cpu="100m", wait=False)
+        scene.kube.delete("Service", name, scene.name)
+        spec = {"selector": {"app": name}, "ports": [{"name": "http", "port": 80}], "sessionAffinity": "ClientIP"}
+        notes = {"annotations": {"team": "ours", **dict.fromkeys(annotations, "Auto")}}
+        (file := shell.folder / name / "templates" / "service.yaml").parent.mkdir(parents=True)
+        file.write_text(yaml.safe_dump(make("Service", name, scene.name, metadata=notes, spec=spec)))
+        (shell.folder / name / "Chart.yaml").write_text(f"apiVersion: v2\nname: {name}\nversion: 1.0.0\n")
+        for command in (*commands, "kubectl patch service {name} -p '{change}'"):
+            shell.run(f"{command.format(name=name, file=file, change=BY_HAND)} -n {scene.name}")
+    scene.await_steady()
+    rows = "".join(f"{scene.name}/web,{scene.name}/{name},1e7\n" for name in servers)
+    (shell.folder / "traffic.csv").write_text(f"source,destination,bytes_per_second\n{rows}")
 
-    def plan(output):
-        done = bare.podgravity("plan", "--traffic", traffic, "--max-evictions", 0, "--with-advice", "-o", output)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
 
-    promised, patches = json.loads(plan("json")), list(yaml.safe_load_all(plan("patches")))
-    assert sorted(patch["metadata"]["name"] for patch in patches) == sorted(SERVERS)
-    for patch in patches:
-        old = kube.get("Service", patch["metadata"]["name"], scene.name)
-        new = apply(kube, patch, f"fieldManager=podgravity&force={'annotations' in patch['metadata']}")
-        assert new["spec"] == old["spec"] | patch["spec"]
-    after = json.loads(plan("json"))
+def services(scene):
+    found = {raw["metadata"]["name"]: raw for raw in scene.kube.items("Service", scene.name)}
+    for raw in found.values():
+        del raw["metadata"]["managedFields"], raw["metadata"]["resourceVersion"]
+    return found
+
+
+def routed(before):
+    expected = copy.deepcopy(before)
+    for raw in (raw for name, raw in expected.items() if name != "web"):
+        raw["spec"]["trafficDistribution"] = "PreferSameZone"
+        notes = raw["metadata"]["annotations"]
+        notes |= dict.fromkeys(notes.keys() & {OLD, MODE}, "Disabled")
+    return expected
+
+
+@pytest.mark.parametrize("annotated", [[[]], [[MODE], [OLD, MODE], []]], ids=["on the screen", "by a script"])
+def test_the_printed_commands_change_nothing_but_the_routing_and_keep_their_promise(scene, shell, annotated):
+    deploy(scene, shell, {name: (MAKERS[name], annotated[i % len(annotated)]) for i, name in enumerate(MAKERS)})
+    before, promised = services(scene), json.loads(shell.run(f"{PLAN} --with-advice -o json"))
+    commands = suggested(shell.run(PLAN))
+    shell.run(" && ".join(commands))
+    assert services(scene) == routed(before)
+    shell.run(commands[-1])  # a second run does no harm
+    assert services(scene) == routed(before)
+    assert commands[-1].startswith("kubectl patch" if annotated == [[]] else "sh ")
+    after = json.loads(shell.run(f"{PLAN} -o json"))
     assert after["advice"] == []
     assert after["before"]["moneyPerMonth"] == promised["after"]["moneyPerMonth"] < promised["before"]["moneyPerMonth"]
 
 
-def test_a_patch_is_refused_whole_where_it_would_strip_a_service(bare):
-    """As under the field manager that applied the whole Service."""
-    (patch, *_) = yaml.safe_load_all(bare.podgravity("demo", "--max-evictions", 0, "-o", "patches").stdout)
-    patch["metadata"]["namespace"] = "default"
-    whole = apply(
-        bare.kube, patch | {"spec": {"selector": {"app": "x"}, "ports": [{"port": 80}]}}, "fieldManager=kubectl"
+def test_kustomize_takes_the_patches(scene, shell):
+    deploy(scene, shell, {"plain": (MAKERS["applied"], []), "auto": (MAKERS["applied"], [OLD, MODE])})
+    before, files = services(scene), [f"{name}/templates/service.yaml" for name in ("plain", "auto")]
+    shell.run(f"{PLAN} -o patches > routing.yaml")
+    listing = {"resources": files, "patches": [{"path": "routing.yaml"}]}
+    (shell.folder / "kustomization.yaml").write_text(yaml.safe_dump(listing))
+    shell.run("kubectl apply -k .")
+    assert {name: raw["spec"] for name, raw in services(scene).items()} == {
+        name: raw["spec"] for name, raw in routed(before).items()
+    }
+
+
+def test_a_plain_apply_of_the_patches_is_refused_where_it_would_leave_no_port(scene, shell):
+    deploy(scene, shell, {"api": (MAKERS["applied"], [])})
+    shell.run(f"kubectl replace --save-config -f api/templates/service.yaml && {PLAN} -o patches > routing.yaml")
+    before = services(scene)
+    shell.run("kubectl apply -f routing.yaml", code=1)
+    assert services(scene) == before
+
+
+def test_the_upgrade_notes_find_and_repair_a_service_that_release_2_s_command_stripped(scene, shell):
+    deploy(scene, shell, {"api": (MAKERS["applied"], [])})
+    before, old = services(scene)["api"], Shell(scene.cluster.plane, shell.folder, "release-2")
+    old.run(" && ".join(suggested(old.run(PLAN))))
+    assert "selector" not in services(scene)["api"]["spec"]
+    listed = shell.run(manual.command("kubectl get services -A"))
+    assert [line.split()[:2] for line in listed.splitlines()] == [[scene.name, "api"]]
+    shell.run("kubectl apply -f api/templates/service.yaml")
+    after = services(scene)["api"]["spec"]
+    assert (after["selector"], sorted(one["port"] for one in after["ports"])) == (
+        before["spec"]["selector"],
+        [80, 9090],
     )
-    with pytest.raises(KubeError, match=r"spec\.ports: Required"):
-        apply(bare.kube, patch, "fieldManager=kubectl")
-    assert bare.kube.get("Service", patch["metadata"]["name"], "default")["spec"] == whole["spec"]

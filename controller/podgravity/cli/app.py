@@ -34,7 +34,12 @@ app = typer.Typer(
 )
 
 
-Output = Annotated[Format, Option("--output", "-o", help="json is for programs; patches is the Services to change.")]
+Output = Annotated[
+    Format,
+    Option(
+        "--output", "-o", help="json is for programs. commands and patches route Services, by kubectl or Kustomize."
+    ),
+]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write the plan as a web page.")]
 
 
@@ -72,7 +77,7 @@ def demo(
     epilog=_examples(
         "plan --report report.html",
         "plan -n shop --max-evictions 10",
-        "plan -o patches > routing.yaml",
+        "plan -o commands > routing.sh",
         "plan --prometheus http://localhost:9090 --history 6h",
         "plan --from dump.json --traffic traffic.csv",
     )

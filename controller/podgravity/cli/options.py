@@ -76,6 +76,7 @@ class Wanted:
 class Format(StrEnum):
     table = "table"
     json = "json"
+    commands = "commands"
     patches = "patches"
 
 

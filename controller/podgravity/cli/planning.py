@@ -82,7 +82,7 @@ def plan(gather: Gather, wanted: Wanted, given: commands.Invocation, *, output: 
     with console.progress(planning.COMPILING) as progress:
         gathered = namespaces.selecting(gather(progress), chosen)
         summary = replace(_summarise(gathered, wanted, progress), invocation=given)
-        if report or output is not Format.patches:
+        if report or output in (Format.table, Format.json):
             summary = _with_steering_and_lifts(summary, gathered, wanted, progress)
         summary = namespaces.covering(summary, chosen)
     gc.freeze()  # or the exit would collect them all
@@ -90,8 +90,10 @@ def plan(gather: Gather, wanted: Wanted, given: commands.Invocation, *, output: 
         _write_report(summary, gathered.origin, report)
     if output is Format.table:
         console.show(terminal.render(summary, console.width()))
+    elif output is Format.commands:
+        print(patches.for_a_shell(summary), end="")
     elif output is Format.patches:
-        print(patches.render(summary, gathered.inventory.services), end="")
+        print(patches.for_kustomize(summary), end="")
     else:
         print(json.dumps(as_json.document(summary), indent=2))
     console.warn(summary.warnings)

@@ -61,7 +61,7 @@ def snapshot(
             ruled_out=_without_backends(found.nodes, built.local_backends),
             replicas={key: one.controller.replicas for key, one in catalog.workloads.items() if one.controller},
             same_zone_value=built.same_zone_value,
-            auto_services=built.auto_services,
+            auto_annotations=built.auto_annotations,
         )
     )
     warnings += [*built.warnings(), *confinement.warnings(whole), *_gaps(catalog, traffic, pods)]

@@ -157,7 +157,8 @@ class Snapshot:
     connections: Sequence[Connection] = ()  # those of the lasting clients, and those that their servers make
     replicas: Mapping[str, int] = field(default_factory=dict)  # by workload: how many pods its controller asks for
     same_zone_value: str = "PreferSameZone"  # the spelling of `trafficDistribution` that this cluster takes
-    auto_services: frozenset[str] = frozenset()  # their topology-mode annotation overrides `trafficDistribution`
+    # By Service: its topology-mode annotations, if they would override `trafficDistribution`.
+    auto_annotations: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @cached_property
     def machines(self) -> list[str]:

@@ -2,15 +2,18 @@
 
 import json
 import shlex
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from podgravity.model.plan import Plan
+from podgravity.files.documents import Raw
+from podgravity.model.plan import Advice, Plan
 from podgravity.model.snapshot import Snapshot
 from podgravity.report import levers, units
 
-_PATCHES = "routing.yaml"
+_SCRIPT = "routing.sh"
+_MOST_COMMANDS, _MOST_SERVICES = 2, 12  # on the first screen; more go into a script
 _IF_STILL_WITHHELD = (
     "Enforce makes only the moves that pay under the routing in force, so the plan may then ask for a replica more"
 )
@@ -41,30 +44,52 @@ def following(
         return []
     if best.key == levers.BOTH and not shown.follows_advice:
         return [Next("See the Services and the steps, in order", (given.line("--with-advice"),))]
-    found, routing = [], _routing(snapshot, shown, given)
-    if now := sum(not one.after_step for one in shown.advice) if best.services else 0:
-        found.append(Next(f"Route {units.count(now, 'Service')} locally", routing))
+    found, now = [], [one for one in shown.advice if best.services and not one.after_step]
+    if now:
+        found.append(Next(f"Route {units.count(len(now), 'Service')} locally", _route_now(snapshot, now, shown, given)))
     if best.key == levers.STEER or best.evictions:
         found.append(_operator("Enforce" if best.evictions else "Steer", given, namespaces))
-    if best.services > now and given.kubectl is not None:  # nobody moves a made-up pod
-        later = f"After the moves, route {units.count(best.services - now, 'Service')} locally"
-        found.append(Next(f"{later}. {_IF_STILL_WITHHELD}", routing))
+    if best.services > len(now) and given.kubectl is not None:  # nobody moves a made-up pod
+        later = f"After the moves, route {units.count(best.services - len(now), 'Service')} locally"
+        found.append(Next(f"{later}. {_IF_STILL_WITHHELD}", _route_by_script(shown, given)))
     return found
 
 
-def apply(snapshot: Snapshot, shown: Plan, given: Invocation) -> list[str]:
-    """Under kubectl's own manager, a partial Service would give up the fields that kubectl applied before."""
-    # An annotation that must change belongs to whoever set it.
-    force = ["--force-conflicts"] * any(one.service in snapshot.auto_services for one in shown.advice)
-    return [*(given.kubectl or ["kubectl"]), "apply", "--server-side", "--field-manager=podgravity", *force, "-f"]
+def routing_patch(snapshot: Snapshot, service: str) -> Raw:
+    """The merge patch that routes a Service locally."""
+    patch: Raw = {"spec": {"trafficDistribution": snapshot.same_zone_value}}
+    if overriding := snapshot.auto_annotations.get(service):
+        # Any value but Auto turns them off, and where a Service has both they must agree (ValidateService).
+        patch["metadata"] = {"annotations": dict.fromkeys(overriding, "Disabled")}
+    return patch
 
 
-def _routing(snapshot: Snapshot, shown: Plan, given: Invocation) -> tuple[str, ...]:
+def routing(snapshot: Snapshot, advice: Sequence[Advice], given: Invocation) -> list[str]:
+    """Merge patches, which change only the fields that they name. Any form of `kubectl apply` can delete others."""
+    alike: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for one in advice:
+        namespace, _, name = one.service.partition("/")
+        alike[namespace, _compact(routing_patch(snapshot, one.service))].append(f"service/{name}")
+    return [
+        shlex.join((*(given.kubectl or ["kubectl"]), "patch", "-n", namespace, *names, "--type", "merge", "-p", patch))
+        for (namespace, patch), names in alike.items()
+    ]
+
+
+def _route_now(snapshot: Snapshot, now: Sequence[Advice], shown: Plan, given: Invocation) -> tuple[str, ...]:
+    direct = routing(snapshot, now, given)
+    fits = given.kubectl is not None and len(direct) <= _MOST_COMMANDS and len(now) <= _MOST_SERVICES
+    return tuple(direct) if fits else _route_by_script(shown, given)
+
+
+def _route_by_script(shown: Plan, given: Invocation) -> tuple[str, ...]:
     """Two commands, so that the changes can be read before they are made."""
-    write = given.line(*["--with-advice"] * shown.follows_advice, "-o", "patches")
-    if given.kubectl is None:
-        return (write,)
-    return f"{write} > {_PATCHES}", shlex.join((*apply(snapshot, shown, given), _PATCHES))
+    write = given.line(*["--with-advice"] * shown.follows_advice, "-o", "commands")
+    return (write,) if given.kubectl is None else (f"{write} > {_SCRIPT}", f"sh {_SCRIPT}")
+
+
+def _compact(raw: Raw) -> str:
+    return json.dumps(raw, separators=(",", ":"))
 
 
 def _operator(mode: str, given: Invocation, namespaces: Sequence[str]) -> Next:
@@ -84,5 +109,5 @@ def _operator(mode: str, given: Invocation, namespaces: Sequence[str]) -> Next:
         selector = {
             "matchExpressions": [{"key": "kubernetes.io/metadata.name", "operator": "In", "values": namespaces}]
         }
-        words += ["--set-json", f"policy.spec.namespaceSelector={json.dumps(selector, separators=(',', ':'))}"]
+        words += ["--set-json", f"policy.spec.namespaceSelector={_compact(selector)}"]
     return Next(f"{purpose}. {then}", (shlex.join(words),))

@@ -77,7 +77,7 @@ def table(snapshot: Snapshot, plans: Levers, forecast: Forecast | None, shown: P
         spread = connections.saving(snapshot, replaced, {one.service for one in advice})
         return Lever(key, name, before, *saved[key], len(advice), how, spread)
 
-    rows = [row(ROUTE, "Route", "-o patches", {}, plans.moves.advice)]
+    rows = [row(ROUTE, "Route", "-o commands", {}, plans.moves.advice)]
     if forecast:
         first = [one for one in shown.advice if shown.follows_advice and not one.after_step]
         saved[STEER] = Saving(before.cost - forecast.after.cost, before.money - forecast.after.money, 0)

@@ -1,33 +1,46 @@
-"""The advice as partial Services, for `kubectl apply --server-side` and for Kustomize's `patches:`.
+"""The advice as changes to Services: `kubectl patch` commands, or partial Services for Kustomize's `patches:`.
 
-They must never name a port. Some ways of applying delete what a manifest leaves out, and the API server refuses that
-only because the Service would be left without ports.
+The partial Services must never name a port. `kubectl apply` deletes what a manifest leaves out, and the API server
+refuses that only where the Service would be left without ports.
 """
 
 import json
-import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
-from podgravity.cluster.objects import fields, k8s
 from podgravity.model.plan import Advice
 from podgravity.report import commands, units
 from podgravity.report.summary import Summary
 
+_FOR_KUSTOMIZE = (
+    "List this file under Kustomize's patches.\n"
+    "Never give it to kubectl apply, which can delete the fields that it leaves out.\n"
+    "To change the cluster directly, plan with -o commands."
+)
+_FOR_A_SHELL = "Add the field to your own manifests too, or the next deploy may undo it."
 
-def render(summary: Summary, services: Mapping[str, k8s.Service]) -> str:
-    now = [one for one in summary.plan.advice if not one.after_step]
-    documents = [_patch(summary, one, services[one.service]) for one in now]
-    return _comment("\n".join(_preamble(summary, now))) + "---\n".join(documents)
+
+def for_kustomize(summary: Summary) -> str:
+    documents = [_worth(one) + _partial_service(summary, one) for one in _safe_now(summary)]
+    return _comment("\n".join(_preamble(summary, _FOR_KUSTOMIZE))) + "---\n".join(documents)
 
 
-def _preamble(summary: Summary, now: list[Advice]) -> Iterator[str]:
-    if now:
-        yield f"Route {units.count(len(now), 'Service')} locally. List this file under Kustomize's patches, or run:"
-        yield f"  {shlex.join(commands.apply(summary.snapshot, summary.plan, summary.invocation))} FILE"
-        yield 'If kubectl then warns that it "failed to re-apply", the change is made and the Service is whole.'
-        yield "Add the lines to your own manifests too, or the next deploy may undo them."
-    else:
-        yield "No Service should be changed now."
+def for_a_shell(summary: Summary) -> str:
+    """One command for each Service, so that a reader can delete any of them."""
+    lines = (
+        f"{_worth(one)}{units.printable(command)}\n"
+        for one in _safe_now(summary)
+        for command in commands.routing(summary.snapshot, [one], summary.invocation)
+    )
+    return _comment("\n".join(_preamble(summary, _FOR_A_SHELL))) + "".join(lines)
+
+
+def _safe_now(summary: Summary) -> list[Advice]:
+    return [one for one in summary.plan.advice if not one.after_step]
+
+
+def _preamble(summary: Summary, how: str) -> Iterator[str]:
+    count = len(_safe_now(summary))
+    yield f"Route {units.count(count, 'Service')} locally. {how}" if count else "No Service should be changed now."
     for one in summary.plan.advice:
         if one.after_step:
             yield f"Not yet: {one.service} is safe only after step {one.after_step}. Plan again once that is done."
@@ -40,15 +53,19 @@ def _comment(text: str) -> str:
     return "".join(f"# {line}\n" for line in units.printable(text).split("\n"))
 
 
-def _patch(summary: Summary, advice: Advice, service: k8s.Service) -> str:
+def _worth(advice: Advice) -> str:
+    money = f"Saves {units.money(advice.money)} a month. " if advice.money > 0 else ""
+    return _comment(f"{money}Keeps {units.rate(advice.cross_zone_rate)} in its zone.")
+
+
+def _partial_service(summary: Summary, advice: Advice) -> str:
     """Names are quoted, since YAML would read some as numbers or switches."""
-    meta = service.meta
+    namespace, _, name = advice.service.partition("/")
+    patch = commands.routing_patch(summary.snapshot, advice.service)
     lines = ["apiVersion: v1", "kind: Service", "metadata:"]
-    lines += [f"  name: {json.dumps(meta.name)}", f"  namespace: {json.dumps(meta.namespace)}"]
-    if advice.service in summary.snapshot.auto_services:
-        # Any value but Auto turns them off, and where a Service has both they must agree (ValidateService).
+    lines += [f"  name: {json.dumps(name)}", f"  namespace: {json.dumps(namespace)}"]
+    if "metadata" in patch:
         lines += ["  annotations:  # Auto would override trafficDistribution"]
-        lines += [f"    {name}: Disabled" for name in fields.TOPOLOGY_MODES if name in meta.annotations]
-    lines += ["spec:", f"  trafficDistribution: {summary.snapshot.same_zone_value}"]
-    worth = f"Saves {units.money(advice.money)} a month. " if advice.money > 0 else ""
-    return _comment(f"{worth}Keeps {units.rate(advice.cross_zone_rate)} in its zone.") + "\n".join(lines) + "\n"
+        lines += [f"    {key}: {value}" for key, value in patch["metadata"]["annotations"].items()]
+    lines += ["spec:", *(f"  {key}: {value}" for key, value in patch["spec"].items())]
+    return "\n".join(lines) + "\n"

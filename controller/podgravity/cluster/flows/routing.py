@@ -10,6 +10,7 @@ from podgravity.cluster.flows import hints, names, serving
 from podgravity.cluster.flows.dataplane import Route
 from podgravity.cluster.flows.proxies import Proxy
 from podgravity.cluster.flows.serving import Call, End
+from podgravity.cluster.objects import fields
 from podgravity.cluster.objects.workloads import Catalog, Workload
 from podgravity.model import cost
 from podgravity.model.observations import UNEXPLAINED, UNMEASURED
@@ -63,9 +64,13 @@ class Flows:
         return self._calls.plane.same_zone_value
 
     @property
-    def auto_services(self) -> frozenset[str]:
+    def auto_annotations(self) -> dict[str, list[str]]:
         services = self._catalog.inventory.services
-        return frozenset(key for key in self._advisable.values() if hints.is_asked(services[key]))
+        return {
+            key: [name for name in fields.TOPOLOGY_MODES if name in services[key].meta.annotations]
+            for key in self._advisable.values()
+            if hints.is_asked(services[key])
+        }
 
     def warnings(self) -> Iterator[str]:
         for caveat, workloads in sorted(self._calls.caveats.items()):

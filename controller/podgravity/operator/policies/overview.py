@@ -75,7 +75,7 @@ def _by_routing(plan: status.Recommendation) -> Next | None:
 
 def _route(count: int, command: str) -> Next:
     services = units.count(count, "Service")
-    return Next(f"route {services}", f"Route {services} locally: {command} -o patches prints the changes.")
+    return Next(f"route {services}", f"Route {services} locally: {command} -o commands prints the kubectl commands.")
 
 
 def _by_moves(plan: status.Recommendation, mode: str) -> Next | None:

@@ -1,0 +1,43 @@
+"""A user's shell: the real kubectl and Helm, and podgravity, on the PATH, and a kubeconfig for the test cluster."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.harness import releases, servers
+
+
+class Shell:
+    """It runs in `folder`. With a `release`, podgravity is that earlier one."""
+
+    def __init__(self, plane, folder, release=releases.INSTALLED):
+        self.folder = folder
+        tools = [Path(servers.binary("kubectl")).parent, Path(sys.executable).parent, os.environ["PATH"]]
+        self._environment = os.environ | {
+            "PATH": os.pathsep.join(map(str, tools)),
+            "KUBECONFIG": str(plane.kubeconfig),
+            "KUBECACHEDIR": str(plane.folder / "kubectl"),
+            "COLUMNS": "80",
+            **{f"HELM_{name}_HOME": str(plane.folder / "helm") for name in ("CACHE", "CONFIG", "DATA")},
+            **({"PYTHONPATH": str(releases.tree(release) / "controller")} if release else {}),
+        }
+
+    def start(self, command):
+        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.Popen(
+            ["bash", "-o", "pipefail", "-c", command], cwd=self.folder, env=self._environment, **pipes
+        )
+
+    def run(self, command, *, code=0):
+        """Returns what it printed."""
+        with self.start(command) as process:
+            out, err = process.communicate()
+        assert process.returncode == code, f"{command}\n{out}{err}"
+        return out
+
+
+def suggested(screen):
+    """The commands that a plan prints, as a user would copy them."""
+    return re.findall(r"^  ((?:podgravity|kubectl|helm|sh) (?:.*\\\n)*.*)", screen, re.MULTILINE)
