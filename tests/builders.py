@@ -88,9 +88,9 @@ def write_dump(path, raws):
     return path
 
 
-def write_kubeconfig(file, url, **cluster):
+def write_kubeconfig(file, url, user=None, **cluster):
     file.write_text(f"""{{clusters: [{{name: c, cluster: {json.dumps({"server": url, **cluster})}}}],
-        users: [{{name: u, user: {{token: kube}}}}],
+        users: [{{name: u, user: {json.dumps(user or {"token": "kube"})}}}],
         contexts: [{{name: x, context: {{cluster: c, user: u}}}}], current-context: x}}""")
     return file
 

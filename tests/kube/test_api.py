@@ -16,7 +16,7 @@ def test_in_a_pod_a_kubeconfig_comes_before_the_service_account(tmp_path, monkey
     monkeypatch.setenv("KUBECONFIG", str(file) if named else "")
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
     api = Api()
-    assert (api.settings.host, api.in_cluster) == ("http://127.0.0.1:1", False)
+    assert (api.connection.settings.host, api.connection.in_cluster) == ("http://127.0.0.1:1", False)
 
 
 def test_doctor_stops_at_a_server_that_refuses_the_login(tmp_path):

@@ -61,7 +61,7 @@ class Inputs:
         """A file does not say when its traffic was measured, so the nearest date is that of the file itself."""
         files = self._files
         names = ["standard input" if str(path) == "-" else path.absolute().name for path in files.dumps or ()]
-        cluster = errors.some(names) or self.api.context
+        cluster = errors.some(names) or self.api.connection.context
         if files.traffic and files.traffic.is_file():
             return Origin(cluster, "traffic file written", files.traffic.stat().st_mtime)
         if self._saved and not self._metrics.prometheus:

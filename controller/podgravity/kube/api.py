@@ -21,6 +21,7 @@ from podgravity.files.documents import Raw
 from podgravity.kube import connecting
 
 PAGE = 500
+_AGENT = f"podgravity/{__version__}"
 WATCH_GRACE = 5  # seconds by which the API server may be late in ending a watch
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5
 _READ_ATTEMPTS, _THROTTLED_ATTEMPTS = 4, 10  # an address that is simply wrong fails within a second
@@ -80,13 +81,15 @@ def backoff(failures: int, longest: float) -> float:
 
 class Api:
     def __init__(self, kubeconfig: Path | None = None, context: str | None = None) -> None:
-        self.settings, self._pool, self.in_cluster, self.context = connecting.connect(kubeconfig, context)
+        self.connection = connecting.connect(kubeconfig, context)
         self.on_object: Callable[[Raw], None] = lambda raw: None  # sees every answer, so a cache can wait for it
 
-    def authorization(self) -> str:
-        """Read anew each time, because tokens rotate."""
-        bearer = self.settings.auth_settings().get("BearerToken")
-        return (bearer["value"] or "") if bearer else ""
+    def headers(self) -> urllib3.HTTPHeaderDict:
+        """Who is asking. Made anew for each request, because tokens rotate."""
+        try:
+            return urllib3.HTTPHeaderDict([*self.connection.credentials.headers(), ("User-Agent", _AGENT)])
+        except errors.InputError as error:
+            raise ApiError(str(error), 401) from None
 
     def send(
         self,
@@ -99,14 +102,13 @@ class Api:
         stream: bool = False,
     ) -> urllib3.BaseHTTPResponse:
         """One attempt."""
-        headers = {"Accept": "application/json", "Accept-Encoding": "gzip", "User-Agent": f"podgravity/{__version__}"}
+        headers, host = self.headers(), self.connection.settings.host
+        headers.extend({"Accept": "application/json", "Accept-Encoding": "gzip"})
         headers["Content-Type"] = content_type or "application/json"
-        if authorization := self.authorization():
-            headers["Authorization"] = authorization
         try:
-            return self._pool.request(
+            response = self.connection.pool.request(
                 method,
-                self.settings.host.rstrip("/") + url,
+                host.rstrip("/") + url,
                 body=None if body is None else json.dumps(body),
                 headers=headers,
                 timeout=urllib3.Timeout(connect=min(timeout, 10), read=timeout),
@@ -114,8 +116,10 @@ class Api:
                 preload_content=not stream,
             )
         except urllib3.exceptions.HTTPError as error:
-            cause = error.__cause__ or error
-            raise ApiError(f"cannot reach the API server at {self.settings.host}: {cause}") from None
+            raise ApiError(f"cannot reach the API server at {host}: {error.__cause__ or error}") from None
+        if response.status == 401:
+            self.connection.credentials.refused()
+        return response
 
     def call(
         self,

@@ -77,7 +77,7 @@ def candidates(api: kube.Api, services: Iterable[k8s.Service], timeout: float) -
         meta, numbers = service.meta, [number for _, number in service.ports]
         port = next((usual for usual in _USUAL_PORTS if usual in numbers), numbers[0])
         name = f"service {meta.key}:{port}"
-        if api.in_cluster:
+        if api.connection.in_cluster:
             host = next(iter(service.addresses), f"{meta.name}.{meta.namespace}.svc")
             yield Prometheus(
                 f"http://{f'[{host}]' if ':' in host else host}:{port}{prefix}", timeout=timeout, name=name
