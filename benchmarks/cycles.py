@@ -9,7 +9,7 @@ from podgravity.cluster import assembly
 from podgravity.cluster.flows import names
 from podgravity.cluster.objects import inventory, workloads
 from podgravity.cluster.rules import protections
-from podgravity.operator.policies import jobs
+from podgravity.operator.controllers.policies import jobs
 from podgravity.planner import planning
 from podgravity.policy import parsing
 from podgravity.traffic import smoothing

@@ -20,7 +20,7 @@ import yaml
 
 from benchmarks import cases, generated, running, scale
 from podgravity.cluster.objects import inventory
-from podgravity.operator.migrations import record
+from podgravity.operator.state import record
 from tests import builders
 from tests.harness import pki, servers, web
 from tests.harness.cluster import CHART

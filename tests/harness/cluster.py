@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 from podgravity.demo import manifests
-from podgravity.operator.admission.steering import Pass
+from podgravity.operator.controllers.steering.steerer import SkipReason
 from tests.harness import admission, containers, exporters, releases, resource_metrics, servers
 from tests.harness.control_plane import ControlPlane
 from tests.harness.kube import Kube, make
@@ -108,7 +108,7 @@ class Cluster:
 
     def passed(self):
         """How many new pods were not steered, by reason."""
-        counts = {why.name: self.metric(f'passed_pods_total{{reason="{why.name}"}}') for why in Pass}
+        counts = {why.name: self.metric(f'passed_pods_total{{reason="{why.name}"}}') for why in SkipReason}
         return {why: round(count) for why, count in counts.items() if count}
 
     def as_the_operator(self):

@@ -1,6 +1,6 @@
 """Made-up clusters, and what a policy's cycle makes of them."""
 
-from podgravity.operator.policies import levers, loads
+from podgravity.operator.controllers.policies import levers, loads
 from podgravity.planner import planning
 from podgravity.report.summary import Summary
 from tests import builders

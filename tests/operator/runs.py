@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field, replace
 
 from podgravity.cluster.objects import marks, read_pod
-from podgravity.operator.migrations import machine, record
-from podgravity.operator.migrations.record import Migration
+from podgravity.operator.controllers.migrations import machine
+from podgravity.operator.state import record
+from podgravity.operator.state.record import Migration
 
 
 def pod(name, **state):

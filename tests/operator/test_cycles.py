@@ -8,7 +8,7 @@ import pytest
 
 from podgravity import errors
 from podgravity.operator import metrics
-from podgravity.operator.policies import dispatch, jobs, recommending, reconciler
+from podgravity.operator.controllers.policies import dispatch, jobs, recommending, reconciler
 from podgravity.planner import joint
 from tests import builders
 from tests.builders import app, nodes, service

@@ -2,7 +2,7 @@ import pytest
 
 from podgravity.demo import manifests
 from podgravity.model.plan import Move
-from podgravity.operator.policies import dispatch
+from podgravity.operator.controllers.policies import dispatch
 from podgravity.planner import recheck, tolerance
 from podgravity.policy.spec import Policy
 from tests import builders

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from podgravity.operator.migrations import record
-from podgravity.operator.migrations.record import Phase
-from podgravity.operator.policies.ledger import Charge, Ledger
+from podgravity.operator.state import record
+from podgravity.operator.state.ledger import Charge, Ledger
+from podgravity.operator.state.record import Phase
 from podgravity.policy.spec import Limits
 from tests.operator.runs import PLAIN, Run
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from podgravity.cluster.objects import marks
-from podgravity.operator.migrations import machine
+from podgravity.operator.controllers.migrations import machine
 from tests.operator.runs import EXCHANGE, PLAIN, SURGE, Run, begun, move, pod
 
 

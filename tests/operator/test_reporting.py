@@ -7,9 +7,9 @@ import pytest
 
 from podgravity import errors
 from podgravity.operator import crds, metrics
-from podgravity.operator.policies import jobs, recommending
-from podgravity.operator.policies.ledger import PolicyTotals
-from podgravity.operator.policies.reporter import Blocker, StatusReporter
+from podgravity.operator.controllers.policies import jobs, recommending
+from podgravity.operator.controllers.policies.reporter import Blocker, StatusReporter
+from podgravity.operator.state.ledger import PolicyTotals
 from podgravity.report import units
 from tests.harness.scene import PINNED, merged
 from tests.operator.cycles import CROWDED, LOPSIDED, SPREAD, calling, loads_of, three_levers, weigh

@@ -12,8 +12,7 @@ import pytest
 from podgravity import errors
 from podgravity.operator import logs
 from podgravity.operator.admission import certificates
-from podgravity.operator.migrations import record
-from podgravity.operator.policies import store
+from podgravity.operator.state import record, store
 
 LEDGER = """
 {"formatVersion": 1, "charges": {"m": {"policy": "p", "evictions": 2, "workloads": ["s/deployment/w"], "ended":

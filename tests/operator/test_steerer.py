@@ -7,7 +7,7 @@ import pytest
 from podgravity.cluster.objects import inventory, read_pod
 from podgravity.cluster.rules.protections import Scope
 from podgravity.kube import cache
-from podgravity.operator.admission.steering import Course, Steerer
+from podgravity.operator.controllers.steering.steerer import Steerer, SteeringState
 from tests.builders import app, nodes
 from tests.harness.scene import PINNED, merged
 from tests.steering.scenes import planned
@@ -40,14 +40,14 @@ def stateful_set():
         meta["uid"] = meta["name"]
     scene, watched = planned(raws, [("web", "db", 1e6)], {"mode": "Steer"}), Watched(raws)
     steerer = Steerer(watched, "podgravity")
-    steerer.follow([Course(Scope.of("p", scene.policy), scene.policy, scene.targets, until=math.inf)])
+    steerer.follow([SteeringState(Scope.of("p", scene.policy), scene.policy, scene.targets, until=math.inf)])
     members = [raw for raw in raws if raw["kind"] == "Pod" and raw["metadata"]["name"].startswith("web")]
     return steerer, watched, members
 
 
 def slot_for_the_next(steerer, watched, member):
     watched.raws.remove(member)
-    return steerer.deal(member | {"spec": member["spec"] | {"nodeName": None}, "status": {}}, "1").slot
+    return steerer.pick_node(member | {"spec": member["spec"] | {"nodeName": None}, "status": {}}, "1").slot
 
 
 def test_a_new_pod_waits_for_the_watch_to_bring_the_deletion_that_caused_it():

@@ -8,9 +8,10 @@ from types import SimpleNamespace
 import pytest
 
 from podgravity.cluster.objects import k8s, marks
-from podgravity.operator.admission import failing, forwarding
+from podgravity.operator.admission import forwarding
 from podgravity.operator.admission.webhook import Webhook, patch_for
-from podgravity.operator.migrations import probe
+from podgravity.operator.controllers.migrations import probe
+from podgravity.operator.controllers.steering import failing
 from tests.operator.runs import PLAIN, Run, move, pod
 
 

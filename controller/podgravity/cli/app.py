@@ -163,7 +163,7 @@ def release(
     runs may start new moves: pass --stop, or suspend its policies.
     """
     from podgravity.kube.api import Api
-    from podgravity.operator.migrations import releasing
+    from podgravity.operator.controllers.migrations import releasing
 
     api = Api(cluster.kubeconfig, cluster.context)
     if stop:

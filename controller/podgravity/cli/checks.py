@@ -14,8 +14,9 @@ from podgravity.cluster.rules.protections import PlanContext
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
 from podgravity.operator import lease
-from podgravity.operator.migrations import probe, record, releasing
-from podgravity.operator.policies import reporter
+from podgravity.operator.controllers.migrations import probe, releasing
+from podgravity.operator.controllers.policies import reporter
+from podgravity.operator.state import record
 from podgravity.policy import parsing
 from podgravity.report import layout, units
 from podgravity.sources.gathering import Gathered

@@ -95,9 +95,10 @@ class Inputs:
         if not self._url:
             return discovery.read(self.api, found.services.values(), settings, history=self._history())
         # The policy's Secret is for the policy's own URL.
-        api = self.api if settings.prometheus.secret_name and not (metrics.prometheus or self._files.dumps) else None
+        named = settings.prometheus.secret_name and not (metrics.prometheus or self._files.dumps)
+        secret = secrets.read(self.api, self._cluster.operator_namespace, settings.prometheus) if named else {}
         store = settings.prometheus.model_copy(update={"auth": self._cloud()})
-        with secrets.credentials(store, self._credentials(), api, self._cluster.operator_namespace) as given:
+        with secrets.credentials(store, self._credentials(), secret) as given:
             server = prometheus.Prometheus(self._url, given, timeout=settings.prometheus.timeout)
             return reader.read(server, settings, history=self._history())
 

@@ -4,8 +4,7 @@ import functools
 import itertools
 import pickle
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
 
 from podgravity import errors
 from podgravity.cluster.objects import inventory, k8s, marks, read_pod
@@ -23,6 +22,10 @@ _BATCH = 200  # objects pickled at once, during which no other thread runs
 
 class BehindError(errors.InputError):
     reason = "CacheBehind"
+
+    @classmethod
+    def of(cls, kind: str, why: str) -> "BehindError":
+        return cls(f"nothing moves while the operator's view of {kind} objects is behind: {why}")
 
 
 class UnreadableError(errors.InputError):
@@ -57,9 +60,9 @@ def _terms(entry: Entry) -> Iterator[Hashable]:
 
 
 class Cache:
-    """`wake` is called when a policy or a pod that we hold changes, and when a watch breaks or recovers."""
+    """`wake` is called when a pod that we hold changes, and when a watch breaks or recovers."""
 
-    def __init__(self, api: kube.Api, wake: Callable[[], None], also: Iterable[Informer[Any]] = ()) -> None:
+    def __init__(self, api: kube.Api, wake: Callable[[], None], informer: type[Informer[Entry]] = Informer) -> None:
         def changed(entries: list[Entry]) -> None:
             if not entries or any(HELD in _terms(entry) for entry in entries):
                 wake()
@@ -67,36 +70,33 @@ class Cache:
         read = functools.partial(inventory.read, specs=read_pod.Specs())
         self._api = api
         self._kinds = {
-            kind: Informer(api, kind, read, index=_terms, on_change=changed, optional=kind in inventory.OPTIONAL_KINDS)
+            kind: informer(api, kind, read, index=_terms, on_change=changed, optional=kind in inventory.OPTIONAL_KINDS)
             for kind in inventory.ALL_KINDS
         }
-        self.policies: Informer[Raw] = Informer(api, "DRAPolicy", dict, on_change=lambda _: wake())
-        self._own: list[Informer[Any]] = [self.policies, *self._kinds.values()]
-        self._informers = {one.kind: one for one in (*self._own, *also)}
         api.on_object = self._expect
 
     def stop(self) -> None:
         self._api.on_object = lambda raw: None
-        for informer in self._own:
+        for informer in self._kinds.values():
             informer.stop()
 
     def _expect(self, raw: Raw) -> None:
         """So the cache never shows less than the last write, or the last look by name, has shown."""
-        informer = self._informers.get(raw.get("kind", ""))
+        informer = self._kinds.get(raw.get("kind", ""))
         if informer and (version := raw["metadata"].get("resourceVersion")):
             informer.expect(version)
 
     @property
     def is_broken(self) -> bool:
         """Unlike `sync`, it does not wait for the last change."""
-        return any(informer.is_broken for informer in self._own)
+        return any(informer.is_broken for informer in self._kinds.values())
 
     def sync(self, patience: float = _PATIENCE) -> None:
         """Waits for the changes that we know of. Raises if the cache is behind."""
         deadline = time.monotonic() + patience
-        for kind, informer in self._informers.items():
+        for kind, informer in self._kinds.items():
             if why := informer.behind(max(0.0, deadline - time.monotonic())):
-                raise BehindError(f"nothing moves while the operator's view of {kind} objects is behind: {why}")
+                raise BehindError.of(kind, why)
 
     def entry(self, kind: str, name: str, namespace: str = "") -> Entry | None:
         return self._kinds[kind].get(f"{namespace}/{name}")

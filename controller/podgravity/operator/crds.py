@@ -6,10 +6,11 @@ from typing import Any
 import pydantic
 import yaml
 
+from podgravity import errors
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
-from podgravity.operator.migrations import record
-from podgravity.operator.policies import status
+from podgravity.operator.controllers.policies import status
+from podgravity.operator.state import record
 from podgravity.policy import spec
 
 _COPIED = (
@@ -168,6 +169,16 @@ def as_yaml(definition: Raw) -> str:
     return "# Made by `podgravity crds`. Do not edit.\n" + yaml.safe_dump(
         definition, sort_keys=False, width=110, allow_unicode=True
     )
+
+
+def check_installed(api: kube.Api) -> None:
+    try:
+        for kind in ("DRAPolicy", "DRAMigration"):
+            api.call("GET", kube.path(kind), query={"limit": 1})
+    except kube.ApiError as error:
+        if error.status == 404:
+            raise errors.InputError("podgravity's CRDs are not installed: run podgravity crds --apply") from None
+        raise
 
 
 def apply(api: kube.Api) -> list[str]:

@@ -1,32 +1,33 @@
 """Kubernetes Events, for what happened and for why nothing did."""
 
 import logging
-import time
 
 from podgravity import errors
 from podgravity.cluster.objects import fields
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
+from podgravity.operator.clock import Clock
 
 log = logging.getLogger(__name__)
 
 _REPEAT_AFTER = 1800  # the API server keeps an Event for an hour
+_RETRY_AFTER = 15
 
 
 class Events:
-    def __init__(self, api: kube.Api) -> None:
-        self._api = api
-        self._told: dict[tuple[str, str, str], float] = {}
+    def __init__(self, api: kube.Api, clock: Clock) -> None:
+        self._api, self._clock = api, clock
+        self._told: dict[tuple[str, str, str], float] = {}  # with when it may be told again
 
     def tell(
         self, about: Raw, reason: str, message: str, *, namespace: str = "", warning: bool = False, key: str = ""
     ) -> None:
         """An Event with the same reason and `key`, or else message, is not repeated for a while."""
-        now, same = time.time(), (about["uid"], reason, key or message)
-        self._told = {one: at for one, at in self._told.items() if at > now - _REPEAT_AFTER}
+        now, same = self._clock.time(), (about["uid"], reason, key or message)
+        self._told = {one: until for one, until in self._told.items() if until > now}
         if same in self._told:
             return
-        self._told[same] = now
+        self._told[same] = now + _REPEAT_AFTER
         subject = "/".join(filter(None, (namespace, about["kind"].lower(), about["name"])))
         log.log(logging.WARNING if warning else logging.INFO, message, extra={"object": subject, "reason": reason})
         event = kube.typed(
@@ -44,4 +45,5 @@ class Events:
         try:
             self._api.create(event, timeout=5)
         except kube.ApiError as error:
+            self._told[same] = self._clock.time() + _RETRY_AFTER
             log.warning("Could not record an Event", extra={"error": str(error)})

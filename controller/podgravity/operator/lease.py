@@ -7,13 +7,13 @@ Lease's duration. The leader waits that long before a new migration evicts, so n
 import logging
 import socket
 import threading
-import time
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from podgravity.cluster.objects import fields
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
+from podgravity.operator.clock import Clock
 
 log = logging.getLogger(__name__)
 
@@ -23,14 +23,7 @@ STEERING_AT = "podgravity.dev/steering-at"  # the leader's address, while any po
 
 
 class Lease:
-    def __init__(
-        self,
-        api: kube.Api,
-        namespace: str,
-        seconds: int,
-        clock: Callable[[], float] = time.monotonic,
-        address: str = "",
-    ) -> None:
+    def __init__(self, api: kube.Api, clock: Clock, namespace: str, seconds: int, address: str = "") -> None:
         self.identity = f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
         self.term = 0  # grows whenever another replica may have led since we last did
         self.readings = 0  # how often this replica has read or written it
@@ -46,12 +39,12 @@ class Lease:
 
     @property
     def held(self) -> bool:
-        return self._clock() < self._held_until
+        return self._clock.monotonic() < self._held_until
 
     def renew(self) -> bool:
         """Takes or keeps the Lease if it can. True only if the API server agreed just now."""
         with self._lock:
-            started = self._clock()
+            started = self._clock.monotonic()
             try:
                 won = self._write_again(started) or self._read_and_claim(started)
             except kube.ApiError as error:
@@ -89,15 +82,19 @@ class Lease:
 
     def steering_at(self) -> str | None:
         """Empty if no policy steers, and None if the leader has stopped renewing, so that no pod waits for it."""
-        return self._steering_at if not self._steering_at or self._clock() < self._seen_at + self._seconds / 2 else None
+        return (
+            self._steering_at
+            if not self._steering_at or self._clock.monotonic() < self._seen_at + self._seconds / 2
+            else None
+        )
 
     def is_known_to_all(self, migration: str) -> bool:
-        return self._clock() > self._announced_at.get(migration, float("inf")) + self._seconds / 3
+        return self._clock.monotonic() > self._announced_at.get(migration, float("inf")) + self._seconds / 3
 
     def announced(self) -> frozenset[str] | None:
         """Every migration that may have evicted by now, or None if this replica cannot be sure."""
         names, until = self._reading
-        return names if self._clock() < until else None
+        return names if self._clock.monotonic() < until else None
 
     def _read_announcement(self, raw: Raw | None, asked_at: float) -> None:
         names, self.readings = fields.at(raw, "metadata", "annotations", ANNOUNCED), self.readings + 1
@@ -108,10 +105,10 @@ class Lease:
     def _claim(self, raw: Raw | None, started: float) -> bool:
         spec = dict(raw.get("spec") or {}) if raw else {}
         if raw and raw["metadata"]["resourceVersion"] != self._seen_version:
-            self._seen_version, self._seen_at = raw["metadata"]["resourceVersion"], self._clock()
-        holder, now = spec.get("holderIdentity"), fields.stamp(time.time(), "microseconds")
+            self._seen_version, self._seen_at = raw["metadata"]["resourceVersion"], self._clock.monotonic()
+        holder, now = spec.get("holderIdentity"), fields.stamp(self._clock.time(), "microseconds")
         if holder != self.identity:
-            if holder and self._clock() < self._seen_at + spec.get("leaseDurationSeconds", self._seconds):
+            if holder and self._clock.monotonic() < self._seen_at + spec.get("leaseDurationSeconds", self._seconds):
                 return False
             self.term += 1
             self._announcing, self._announced_at, self._steers = None, {}, bool(self._steering_at)
@@ -125,7 +122,7 @@ class Lease:
         meta["managedFields"] = [{}]  # drops them: they would be half of what an idle operator reads
         self._written = write(kube.typed("Lease", metadata=meta, spec=spec), timeout=self._seconds / 3)
         self._read_announcement(self._written, started)
-        self._announced_at = {name: self._announced_at.get(name, self._clock()) for name in names or ()}
+        self._announced_at = {name: self._announced_at.get(name, self._clock.monotonic()) for name in names or ()}
         return True
 
     def hand_over(self) -> None:

@@ -6,6 +6,9 @@ import logging
 from podgravity.cluster.objects import fields
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+_STANDARD |= {"settings", "k8s_skip", "k8s_ref"}  # Kopf's
+# These repeat every failed request, or add a traceback to an error that we report ourselves.
+_MUTED = ("kopf._cogs.clients.watching", "kopf._core.reactor.running")
 
 
 class _Json(logging.Formatter):
@@ -34,4 +37,6 @@ def configure() -> None:
     handler.addFilter(_NoRequests())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("podgravity").setLevel(logging.INFO)
+    for name in _MUTED:
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     logging.captureWarnings(True)

@@ -1,27 +1,29 @@
-"""The threads of one replica: it keeps the Lease and the certificate, and leads while it may."""
+"""One replica: it keeps the Lease and the certificate, and leads while it may. Kopf starts and stops it."""
 
 import logging
 import threading
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 from podgravity import errors
+from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
 from podgravity.kube.cache import Cache
-from podgravity.kube.informer import Informer
 from podgravity.operator import metrics
 from podgravity.operator.admission import certificates
 from podgravity.operator.admission.forwarding import Forwarder
 from podgravity.operator.admission.webhook import Webhook
+from podgravity.operator.clock import Clock
+from podgravity.operator.controllers.migrations.probe import Probe
+from podgravity.operator.controllers.policies.planning import Planner
+from podgravity.operator.controllers.policies.traffic import Source
+from podgravity.operator.controllers.shared import Shared
 from podgravity.operator.events import Events
 from podgravity.operator.leader import Leader
 from podgravity.operator.lease import Lease
-from podgravity.operator.migrations.probe import Probe
-from podgravity.operator.migrations.record import Migration
-from podgravity.operator.policies.reconciler import Shared
-from podgravity.operator.policies.worker import Worker
 from podgravity.operator.settings import Settings
+from podgravity.operator.state.record import Migration
+from podgravity.operator.state.resources import Watched
 
 log = logging.getLogger(__name__)
 
@@ -30,41 +32,53 @@ _CERTIFICATE_PAUSE = 20
 
 
 class Replica:
-    def __init__(self, api: kube.Api, settings: Settings, certificate_dir: Path) -> None:
-        self._api, self._settings, self._certificate_dir = api, settings, certificate_dir
+    """`lead`, `keep_lease` and `keep_certificate` each run in a thread, and return the seconds until the next call."""
+
+    def __init__(self, api: kube.Api, clock: Clock, settings: Settings, certificate_dir: Path) -> None:
+        self.api, self._clock, self.settings, self.certificate_dir = api, clock, settings, certificate_dir
         self._stopping, self._woken = threading.Event(), threading.Event()
-        self._lease = Lease(api, settings.operator_namespace, settings.lease_seconds, address=settings.own_address)
-        self._events, self._worker = Events(api), Worker(self.wake)
-        self._migrations = Informer(api, "DRAMigration", Migration.read, on_change=lambda _: self.wake())
-        forwarder = Forwarder(f"{settings.webhook}.{settings.operator_namespace}.svc", certificate_dir)
-        webhook = Webhook(api, self._migrations if settings.may_evict else None, self._lease, forwarder)
-        self.webhook = None if settings.read_only else webhook
+        self.policies: Watched[Raw] = Watched(api, clock, "DRAPolicy", dict, self.wake)
+        self.migrations = Watched(api, clock, "DRAMigration", Migration.read, self.wake)
+        namespace = settings.operator_namespace
+        self._lease = Lease(api, clock, namespace, settings.lease_seconds, address=settings.own_address)
+        self._events, self._probe = Events(api, clock), Probe(api, clock)
+        forwarder = Forwarder(f"{settings.webhook}.{namespace}.svc", certificate_dir, clock)
+        self.webhook = Webhook(api, clock, self.migrations if settings.may_evict else None, self._lease, forwarder)
+        self.is_ready = False
         self._leader: Leader | None = None
         self._threads: list[threading.Thread] = []
-        self._last_turn = time.monotonic()
+        self._last_turn = clock.monotonic()
 
     def wake(self) -> None:
         self._woken.set()
 
-    @property
-    def is_alive(self) -> bool:
-        return all(one.is_alive() for one in self._threads) and time.monotonic() < self._last_turn + _STUCK_AFTER
+    def ailment(self) -> str | None:
+        """Why it must be restarted, if it must."""
+        if not all(one.is_alive() for one in self._threads):
+            return "one of its threads has ended"
+        if self._clock.monotonic() > self._last_turn + _STUCK_AFTER:
+            return "the leader's turn does not end"
+        dead = (one.kind for one in (self.policies, self.migrations) if not one.is_alive)
+        return next((f"the watch of {kind} objects has stopped" for kind in dead), None)
 
     def start(self) -> None:
-        self._last_turn = time.monotonic()
-        self._repeat(self._lead, self._woken)
-        self._repeat(self._keep_lease, self._stopping)
-        if not self._settings.read_only:
+        self._last_turn = self._clock.monotonic()
+        self._repeat(self.lead, self._woken)
+        self._repeat(self.keep_lease, self._stopping)
+        if not self.settings.read_only:
             self._repeat(self.keep_certificate, self._stopping)
 
     def stop(self) -> None:
         """Ends the turn that is under way, and then lets the other replica carry on."""
+        if self._stopping.is_set():
+            return
+        self.is_ready = False
         self._stopping.set()
         self.wake()
         for thread in self._threads:
             thread.join(10)
         self._lease.hand_over()
-        self._worker.stop()
+        self._step_down()
 
     def _repeat(self, work: Callable[[], float], interrupt: threading.Event) -> None:
         def loop() -> None:
@@ -81,39 +95,44 @@ class Replica:
         self._threads.append(threading.Thread(target=loop, daemon=True))
         self._threads[-1].start()
 
-    def _keep_lease(self) -> float:
+    def keep_lease(self) -> float:
         was_held = self._lease.held
         if self._lease.renew() != was_held:
             self.wake()
-        return self._settings.lease_seconds / 7
+        return self.settings.lease_seconds / 7
 
-    def _lead(self) -> float:
+    def lead(self) -> float:
         self._woken.clear()
-        self._last_turn = time.monotonic()
+        self._last_turn = self._clock.monotonic()
         if self._leader and (not self._lease.held or self._leader.term != self._lease.term):
-            log.info("No longer leading")
-            self._leader.stop()
-            self._leader = None
-            self._worker.stop()
-            metrics.step_down()
+            self._step_down()
         if self._leader is None and self._lease.held:
             log.info("Leading", extra={"identity": self._lease.identity})
-            cache = Cache(self._api, self.wake, also=[self._migrations])
-            shared = Shared(self._api, cache, self._settings, self._events, self._worker, Probe(self._api))
-            self._leader = Leader(shared, self._lease, self._migrations)
+            cache, planner = self._equip_leader()
+            shared = Shared(self.api, self._clock, self.settings, self._events, cache, self.policies, self.migrations)
+            self._leader = Leader(shared, self._lease, planner, self._probe)
+            self.webhook.steerer = self._leader.steerer
             metrics.LEADER.set(1)
-        if self.webhook:
-            self.webhook.steerer = self._leader.steerer if self._leader else None
         return self._leader.reconcile() if self._leader and not self._stopping.is_set() else 1.0
 
+    def _equip_leader(self) -> tuple[Cache, Planner]:
+        """Only the leader pays for a cache of the cluster and a planner's process."""
+        return Cache(self.api, self.wake), Planner(Source(self.settings, self.api.connection.in_cluster), self.wake)
+
+    def _step_down(self) -> None:
+        leader, self._leader, self.webhook.steerer = self._leader, None, None
+        if leader:
+            log.info("No longer leading")
+            leader.stop()
+            metrics.step_down()
+
     def keep_certificate(self) -> float:
-        if self._settings.certificate_dir is None:
-            certificates.sync(
-                self._api, self._settings.operator_namespace, self._settings.webhook, self._certificate_dir
-            )
-        file = self._certificate_dir / certificates.CERTIFICATE
+        if self.settings.certificate_dir is None:
+            certificates.sync(self.api, self.settings.operator_namespace, self.settings.webhook, self.certificate_dir)
+        file = self.certificate_dir / certificates.CERTIFICATE
         expires = certificates.expiry(file.read_bytes()) if file.is_file() else None
         if expires is None:
             raise errors.InputError(f"{file} is missing, or is not a certificate")
         metrics.CERTIFICATE_EXPIRY.labels("webhook").set(expires.timestamp())
+        self.webhook.forwarder.proof.refresh()
         return _CERTIFICATE_PAUSE

@@ -9,7 +9,7 @@ from podgravity import errors
 from podgravity.cluster.objects import fields
 from podgravity.kube import api as kube
 from podgravity.operator import lease, logs
-from podgravity.operator.migrations import releasing
+from podgravity.operator.controllers.migrations import releasing
 
 log = logging.getLogger(__name__)
 

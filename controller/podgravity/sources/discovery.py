@@ -58,7 +58,7 @@ class _ThroughApiServer(requests.adapters.HTTPAdapter):
         return self.build_response(request, body)
 
 
-def candidates(api: kube.Api, services: Iterable[k8s.Service], timeout: float) -> Iterator[Prometheus]:
+def candidates(api: kube.Api | None, services: Iterable[k8s.Service], timeout: float) -> Iterator[Prometheus]:
     """None is sent a credential of the user's: anyone may have made such a Service."""
     ranked = sorted(
         (
@@ -77,7 +77,7 @@ def candidates(api: kube.Api, services: Iterable[k8s.Service], timeout: float) -
         meta, numbers = service.meta, [number for _, number in service.ports]
         port = next((usual for usual in _USUAL_PORTS if usual in numbers), numbers[0])
         name = f"service {meta.key}:{port}"
-        if api.connection.in_cluster:
+        if api is None or api.connection.in_cluster:
             host = next(iter(service.addresses), f"{meta.name}.{meta.namespace}.svc")
             yield Prometheus(
                 f"http://{f'[{host}]' if ':' in host else host}:{port}{prefix}", timeout=timeout, name=name
@@ -89,9 +89,9 @@ def candidates(api: kube.Api, services: Iterable[k8s.Service], timeout: float) -
 
 
 def read(
-    api: kube.Api, services: Iterable[k8s.Service], settings: spec.Traffic, *, history: float | None = None
+    api: kube.Api | None, services: Iterable[k8s.Service], settings: spec.Traffic, *, history: float | None = None
 ) -> Reading:
-    """From the first server that has traffic data."""
+    """From the first server that has traffic data. Outside the cluster it is reached through `api`."""
     failures, services = [], list(services)
     for server in candidates(api, services, settings.prometheus.timeout):
         try:

@@ -2,7 +2,7 @@
 
 import base64
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -16,17 +16,14 @@ _FILES = {"ca.crt": "ca", "tls.crt": "certificate", "tls.key": "key"}
 
 
 @contextmanager
-def credentials(
-    settings: spec.Prometheus, given: Credentials, api: kube.Api | None, namespace: str
-) -> Iterator[Credentials]:
-    """The policy's cloud, tenant and Secret, under whatever was `given` on the command line."""
+def credentials(settings: spec.Prometheus, given: Credentials, data: Mapping[str, bytes]) -> Iterator[Credentials]:
+    """The policy's cloud, its tenant and its Secret's `data`, under whatever was `given` on the command line."""
     given = replace(given, cloud=settings.auth)
     if settings.tenant:
         given = replace(given, headers={settings.tenant_header: settings.tenant, **given.headers})
-    if not settings.secret_name or api is None:
+    if not data:
         yield given
         return
-    data = _read(api, namespace, settings.secret_name)
     token, user, password = (
         data.get(key, b"").decode(errors="replace").strip() for key in ("token", "username", "password")
     )
@@ -41,7 +38,10 @@ def credentials(
         yield replace(given, **files)  # type: ignore[arg-type]
 
 
-def _read(api: kube.Api, namespace: str, name: str) -> dict[str, bytes]:
+def read(api: kube.Api, namespace: str, settings: spec.Prometheus) -> dict[str, bytes]:
+    """Empty if the policy names no Secret, or no URL to send it to."""
+    if not ((name := settings.secret_name) and settings.url):
+        return {}
     try:
         secret = api.get("Secret", name, namespace)
     except kube.ApiError as error:

@@ -1,57 +1,65 @@
-"""Serves the webhook: TLS with a certificate that may be renewed, and AdmissionReviews."""
+"""The TLS listener that hands AdmissionReviews to Kopf. Kopf's own cannot take a renewed certificate."""
 
-import base64
 import contextlib
-import json
 import ssl
-from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import kopf
 from aiohttp import web
 
 from podgravity import errors
-from podgravity.files.documents import Raw
+from podgravity.operator import metrics
 from podgravity.operator.admission import certificates, forwarding
 from podgravity.operator.admission.webhook import Webhook
 
-PATH = "/steer"
+HANDLER = "steer"  # its id in Kopf, and its path in the chart's webhook configuration
 _LARGEST_REQUEST = 8 << 20  # the API server takes objects of up to 3 MiB
 
 
-def application(webhook: Webhook) -> web.Application:
+def application(webhook: Webhook, admit: kopf.WebhookFn) -> web.Application:
     async def review(request: web.Request) -> web.Response:
         asked = await _asked(request)
-        response = {"uid": asked["uid"], "allowed": True}
-        if changes := await webhook.review(asked):
-            patch = json.dumps(list(_operations(asked["object"], changes))).encode()
-            response |= {"patchType": "JSONPatch", "patch": base64.b64encode(patch).decode()}
-        return web.json_response({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response})
+        is_pod = asked["request"]["object"].get("kind") == "Pod"
+        with metrics.WEBHOOK.time() if is_pod else contextlib.nullcontext():
+            try:
+                return web.json_response(await admit(asked, webhook=HANDLER))
+            except Exception as error:  # it names a resource that we do not admit, or lacks a field
+                raise web.HTTPBadRequest(text=f"cannot review this request ({type(error).__name__})") from None
 
     async def slot(request: web.Request) -> web.Response:
-        return web.json_response((await webhook.deal(await _asked(request))).dump())
+        if not webhook.forwarder.proof.accepts(request.headers.get("Authorization", "")):
+            raise web.HTTPUnauthorized(text="only podgravity's own replicas may ask for a slot")
+        return web.json_response((await webhook.pick_node((await _asked(request))["request"]["object"])).dump())
 
     served = web.Application(client_max_size=_LARGEST_REQUEST)
-    served.add_routes([web.post(PATH, review), web.post(forwarding.PATH, slot)])
+    served.add_routes([web.post(f"/{HANDLER}", review), web.post(forwarding.PATH, slot)])
     served.on_cleanup.append(lambda _: webhook.forwarder.close())
     return served
 
 
-async def _asked(request: web.Request) -> Raw:
+async def _asked(request: web.Request) -> Any:
     try:
-        asked: Raw = (await request.json())["request"]
-        return asked | {"uid": asked["uid"]}
-    except (ValueError, KeyError, TypeError):
+        review = await request.json()
+        meta = review["request"]["object"]["metadata"]
+        meta.pop("managedFields", None)  # half of a pod, which Kopf would copy and compare
+        if namespace := review["request"].get("namespace"):
+            meta["namespace"] = namespace
+        return review
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise web.HTTPBadRequest(text="expected an AdmissionReview") from None
 
 
-def _operations(present: Raw, changes: Raw, path: str = "") -> Iterator[Raw]:
-    """A merge patch that removes nothing, as the JSON patch that admission takes."""
-    for key, value in changes.items():
-        pointer = f"{path}/{key.replace('~', '~0').replace('/', '~1')}"
-        if isinstance(value, dict) and isinstance(present.get(key), dict):
-            yield from _operations(present[key], value, pointer)
-        else:
-            yield {"op": "add", "path": pointer, "value": value}
+async def listen(
+    application: web.Application, interface: str | None, port: int, tls: ssl.SSLContext | None = None
+) -> web.AppRunner:
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=3)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, interface, port, ssl_context=tls, backlog=1024).start()
+    except OSError as error:
+        raise errors.InputError(f"cannot listen on port {port}: {error.strerror}") from None
+    return runner
 
 
 def tls(folder: Path) -> ssl.SSLContext:

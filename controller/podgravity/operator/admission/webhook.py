@@ -5,7 +5,6 @@ Only a replacement costs a request to the API server. `operator.lease` says why 
 
 import asyncio
 import logging
-import time
 from collections import deque
 from collections.abc import Iterable
 
@@ -13,12 +12,14 @@ from podgravity import errors
 from podgravity.cluster.objects import fields, marks
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
-from podgravity.kube.informer import Informer
 from podgravity.operator import metrics
 from podgravity.operator.admission.forwarding import Forwarder
-from podgravity.operator.admission.steering import Answer, Pass, PassedError, Steerer
+from podgravity.operator.clock import Clock
+from podgravity.operator.controllers.migrations import affinity
+from podgravity.operator.controllers.steering.steerer import Answer, SkippedError, SkipReason, Steerer
 from podgravity.operator.lease import Lease
-from podgravity.operator.migrations import affinity, record
+from podgravity.operator.state import record
+from podgravity.operator.state.resources import Watched
 
 log = logging.getLogger(__name__)
 
@@ -67,88 +68,86 @@ class Webhook:
     """`migrations` is None in an install that cannot evict. `steerer` is set while this replica leads."""
 
     def __init__(
-        self, api: kube.Api, migrations: Informer[record.Migration] | None, lease: Lease, forwarder: Forwarder
+        self,
+        api: kube.Api,
+        clock: Clock,
+        migrations: Watched[record.Migration] | None,
+        lease: Lease,
+        forwarder: Forwarder,
     ) -> None:
-        self._api, self._migrations, self._lease, self.forwarder = api, migrations, lease, forwarder
+        self._api, self._clock, self._migrations, self._lease = api, clock, migrations, lease
+        self.forwarder = forwarder
         self.steerer: Steerer | None = None
         # A namespace that no policy steers, as of a reading of the Lease: a burst there does not ask the leader.
         self._ignored: dict[str, int] = {}
-        for why in Pass:
+        for why in SkipReason:
             metrics.PASSED.labels(why.name)
         self._steered: deque[tuple[tuple[str, str], float]] = deque(maxlen=100)  # migration and move, and when
 
-    async def review(self, request: Raw) -> Raw | None:
-        """A merge patch for the request's object. Whatever goes wrong, the object passes."""
+    async def review(self, raw: Raw, *, dry_run: bool) -> Raw | None:
+        """A merge patch for a pod or a DRAMigration that is being created. Whatever goes wrong, the object passes."""
         try:
-            if request["operation"] != "CREATE":
-                return None
             # Both kinds share one webhook, so a stamp on a migration proves the way for pods too.
-            rehearsal = request.get("dryRun") and fields.at(
-                request["object"], "metadata", "annotations", record.REHEARSAL
-            )
-            if rehearsal or request["resource"]["resource"] == "dramigrations":
+            rehearsal = dry_run and fields.at(raw, "metadata", "annotations", record.REHEARSAL)
+            if rehearsal or raw.get("kind") == "DRAMigration":
                 return {"metadata": {"annotations": {record.SEEN: "true"}}}
-            with metrics.WEBHOOK.time():
-                return None if request.get("dryRun") else await self._review_pod(request)
+            if dry_run or (maker := _maker(raw)) is None:
+                return None
+            return await self._for_a_move(raw, maker["uid"]) or await self._steer(raw)
         except Exception as error:
             _note_failure(error)
             return None
 
-    async def _review_pod(self, request: Raw) -> Raw | None:
-        if (maker := _maker(pod := request["object"])) is None:
-            return None
-        return await self._for_a_move(pod, maker["uid"]) or await self._steer(request)
-
-    async def _steer(self, request: Raw) -> Raw | None:
+    async def _steer(self, pod: Raw) -> Raw | None:
         address = self._lease.steering_at()
         if address == "":
             return None
-        reading = self._lease.readings
-        if self._ignored.get(request["namespace"]) == reading:
-            answer = Answer(passed=Pass.NotSelected.name)
+        reading, namespace = self._lease.readings, pod["metadata"]["namespace"]
+        if self._ignored.get(namespace) == reading:
+            answer = Answer(passed=SkipReason.NotSelected.name)
         elif self.steerer:
-            answer = await self.deal(request)
+            answer = await self.pick_node(pod)
         else:
-            given = await self.forwarder.ask(address, request) if address else None
-            answer = Answer.model_validate(given) if given else Answer(passed=Pass.NoLeader.name)
+            given = await self.forwarder.ask(address, pod) if address else None
+            answer = Answer.model_validate(given) if given else Answer(passed=SkipReason.NoLeader.name)
         if answer.whole_namespace:
             self._ignored = {name: at for name, at in self._ignored.items() if at == reading}
-            self._ignored[request["namespace"]] = reading
+            self._ignored[namespace] = reading
         if answer.passed:
-            metrics.PASSED.labels(Pass[answer.passed].name).inc()
+            metrics.PASSED.labels(SkipReason[answer.passed].name).inc()
             return None
-        changes = affinity.patch(request["object"], answer.terms)
+        changes = affinity.patch(pod, answer.terms)
         changes["metadata"]["annotations"][marks.STEERED] = answer.slot
         return changes
 
-    async def deal(self, request: Raw) -> Answer:
+    async def pick_node(self, pod: Raw) -> Answer:
         try:
-            steerer, pod = self.steerer, request["object"]
-            pod["metadata"]["namespace"] = request["namespace"]
+            steerer, namespace = self.steerer, pod["metadata"]["namespace"]
             if steerer is None or (maker := _maker(pod)) is None:
-                raise PassedError(Pass.NoLeader)
-            if steerer.ignores(request["namespace"]):
-                return Answer(passed=Pass.NotSelected.name, whole_namespace=True)
+                raise SkippedError(SkipReason.NoLeader)
+            if steerer.ignores(namespace):
+                return Answer(passed=SkipReason.NotSelected.name, whole_namespace=True)
             for _ in range(_OWNER_LOOKS):
-                if not steerer.awaits_owner(request["namespace"], maker):
+                if not steerer.awaits_owner(namespace, maker):
                     break
                 await asyncio.sleep(_OWNER_PAUSE)
-            return steerer.deal(pod, request["uid"])
-        except PassedError as passed:
-            return Answer(passed=passed.why.name)
+            return steerer.pick_node(pod)
+        except SkippedError as skipped:
+            return Answer(passed=skipped.why.name)
         except Exception as error:
             _note_failure(error)
-            return Answer(passed=Pass.Error.name)
+            return Answer(passed=SkipReason.Error.name)
 
     async def _for_a_move(self, pod: Raw, owner: str) -> Raw | None:
         if (names := self._may_await(owner)) == []:
             return None
-        changes = patch_for(pod, await asyncio.to_thread(self._read, names), time.time())
+        changes = patch_for(pod, await asyncio.to_thread(self._read, names), self._clock.time())
         if changes and "affinity" in changes["spec"]:
             move = changes["metadata"]["labels"][marks.MIGRATION], changes["metadata"]["annotations"][marks.MOVE]
-            if sum(one == move and at > time.time() - _BURST_SECONDS for one, at in self._steered) >= _MOST_STEERED:
+            since = self._clock.time() - _BURST_SECONDS
+            if sum(one == move and at > since for one, at in self._steered) >= _MOST_STEERED:
                 return None
-            self._steered.append((move, time.time()))
+            self._steered.append((move, self._clock.time()))
         return changes
 
     def _may_await(self, owner: str) -> list[str] | None:
@@ -158,8 +157,8 @@ class Webhook:
         announced = self._lease.announced()
         if announced is None:
             return None
-        known = ((name, self._migrations.get(f"/{name}")) for name in announced)
-        return [name for name, one in known if one is None or any(m.owner.uid == owner for m in one.spec.moves)]
+        known = {one.name: one.spec.moves for one in self._migrations.items()} if announced else {}
+        return [name for name in announced if name not in known or any(m.owner.uid == owner for m in known[name])]
 
     def _read(self, names: list[str] | None) -> list[record.Migration]:
         """From the API server, since the watch may not yet show that a move has started."""

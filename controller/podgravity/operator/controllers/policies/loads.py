@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from podgravity.model import cost
 from podgravity.model.snapshot import Routing, Snapshot
-from podgravity.operator.policies import dispatch, status
+from podgravity.operator.controllers.policies import dispatch, status
 from podgravity.planner import cures, local_routing, mending
 from podgravity.planner.local_routing import Server
 from podgravity.report import units, wording

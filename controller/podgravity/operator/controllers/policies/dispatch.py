@@ -9,7 +9,8 @@ from podgravity.cluster.objects import k8s
 from podgravity.cluster.objects.workloads import Catalog
 from podgravity.model.plan import Move, Step
 from podgravity.model.snapshot import Routing, Snapshot
-from podgravity.operator.migrations import affinity, record
+from podgravity.operator.controllers.migrations import affinity
+from podgravity.operator.state import record
 from podgravity.planner import local_routing, recheck, tolerance
 from podgravity.policy.spec import Policy
 from podgravity.report import units

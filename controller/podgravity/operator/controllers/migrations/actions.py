@@ -8,8 +8,8 @@ from podgravity.cluster.objects import fields, marks, read_others, read_pod
 from podgravity.cluster.objects.k8s import Pod
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
-from podgravity.operator.migrations import affinity
-from podgravity.operator.migrations.record import Term
+from podgravity.operator.controllers.migrations import affinity
+from podgravity.operator.state.record import Term
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from podgravity import errors
-from podgravity.operator.migrations.record import Moment, Stored
+from podgravity.operator.state.record import Moment, Stored
 from podgravity.report import units
 
 MOST_LISTED = 10
@@ -209,8 +209,8 @@ class Status(Stored):
     columns: Columns | None = None
     """For `kubectl get`. Their wording may change."""
 
-    def set(self, kind: str, holds: bool, reason: str, message: str, now: float) -> None:
-        status: Literal["True", "False"] = "True" if holds else "False"
+    def set(self, kind: str, holds: bool | None, reason: str, message: str, now: float) -> None:
+        status: Literal["True", "False", "Unknown"] = "Unknown" if holds is None else "True" if holds else "False"
         last = self.condition(kind)
         since = last.last_transition_time if last and last.status == status else round(now)
         new = Condition(

@@ -6,13 +6,16 @@ import gzip
 import heapq
 import json
 import zlib
+from typing import Literal
 
 from podgravity import errors
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
 from podgravity.model.targets import Targets
-from podgravity.operator.policies.ledger import Ledger
+from podgravity.operator.state.ledger import Ledger
 from podgravity.traffic.smoothing import Average
+
+Part = Literal["traffic", "targets"]
 
 FORMAT = 1
 LEDGER = "podgravity-ledger"
@@ -66,12 +69,24 @@ class LedgerStore:
             self._saved, self.is_stale = state, False
 
 
-def _traffic_name(policy_uid: str) -> str:
-    return f"podgravity-traffic-{policy_uid}"
+class PolicyStore:
+    """One policy's `traffic` average and its `targets`. They are packed and read in the planner's process."""
+
+    def __init__(self, api: kube.Api, namespace: str, owner: Raw) -> None:
+        self._api, self._namespace, self._owner = api, namespace, owner
+
+    def _name(self, part: Part) -> str:
+        return f"podgravity-{part}-{self._owner['uid']}"
+
+    def load(self, part: Part) -> Raw | None:
+        return self._api.get("ConfigMap", self._name(part), self._namespace)
+
+    def save(self, part: Part, packed: bytes) -> None:
+        new = {"name": self._name(part), "namespace": self._namespace, "ownerReferences": [self._owner]}
+        _write(self._api, known["metadata"] if (known := self.load(part)) else new, packed)
 
 
-def load_average(api: kube.Api, namespace: str, policy_uid: str) -> Average:
-    raw = api.get("ConfigMap", _traffic_name(policy_uid), namespace)
+def read_average(raw: Raw | None) -> Average:
     if raw is None:
         return Average()
     state = unpack(raw)
@@ -82,8 +97,8 @@ def load_average(api: kube.Api, namespace: str, policy_uid: str) -> Average:
         raise _unreadable(raw, "is damaged") from None
 
 
-def save_average(api: kube.Api, namespace: str, policy: Raw, average: Average) -> None:
-    """If the flows do not all fit, the lightest are left out. `policy` is an owner reference."""
+def pack_average(average: Average) -> bytes:
+    """If the flows do not all fit, the lightest are left out."""
     count = len(average.rates)
     while True:
         heaviest = sorted(heapq.nlargest(count, average.rates.items(), key=lambda item: item[1]))
@@ -92,30 +107,18 @@ def save_average(api: kube.Api, namespace: str, policy: Raw, average: Average) -
             {"source": average.source, "rates": rates, "lastTotal": average.last_total, "doubts": average.doubts}
         )
         if len(packed) <= _MOST_BYTES:
-            break
+            return packed
         count = count * 3 // 4
-    _save(api, namespace, _traffic_name(policy["uid"]), policy, packed)
 
 
-def _targets_name(policy_uid: str) -> str:
-    return f"podgravity-targets-{policy_uid}"
-
-
-def load_targets(api: kube.Api, namespace: str, policy_uid: str) -> Targets | None:
+def read_targets(raw: Raw | None) -> Targets | None:
     """None if there are none that can be read. Planning afresh loses nothing but steadiness."""
-    raw = api.get("ConfigMap", _targets_name(policy_uid), namespace)
     with contextlib.suppress(errors.InputError):
         return Targets.load(unpack(raw).get("targets")) if raw else None
     return None
 
 
-def save_targets(api: kube.Api, namespace: str, policy: Raw, targets: Targets) -> None:
+def pack_targets(targets: Targets) -> bytes:
     """Those of the largest clusters do not fit. A new leader then starts from where the pods are."""
     packed = pack({"targets": targets.dump()})
-    _save(api, namespace, _targets_name(policy["uid"]), policy, packed if len(packed) <= _MOST_BYTES else pack({}))
-
-
-def _save(api: kube.Api, namespace: str, name: str, policy: Raw, packed: bytes) -> None:
-    known = api.get("ConfigMap", name, namespace)
-    meta = known["metadata"] if known else {"name": name, "namespace": namespace, "ownerReferences": [policy]}
-    _write(api, meta, packed)
+    return packed if len(packed) <= _MOST_BYTES else pack({})

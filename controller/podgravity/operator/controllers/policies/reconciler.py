@@ -1,11 +1,10 @@
 """One policy's life in the leader: read and plan at each interval, and start the plan's steps."""
 
 import functools
-import time
 import uuid
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from podgravity import errors
@@ -13,18 +12,20 @@ from podgravity.cluster.objects import fields
 from podgravity.cluster.rules.protections import PlanContext, Scope
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
-from podgravity.kube.cache import BehindError, Cache, UnreadableError
+from podgravity.kube.cache import BehindError
 from podgravity.operator import metrics
-from podgravity.operator.events import Events
-from podgravity.operator.migrations import probe, record, releasing
-from podgravity.operator.policies import dispatch, jobs
-from podgravity.operator.policies.ledger import Charge, Ledger
-from podgravity.operator.policies.reporter import Blocker, StatusReporter
-from podgravity.operator.policies.store import LedgerStore
-from podgravity.operator.policies.worker import Worker
-from podgravity.operator.settings import Settings
+from podgravity.operator.controllers.migrations import probe, releasing
+from podgravity.operator.controllers.policies import dispatch, jobs
+from podgravity.operator.controllers.policies.planning import Planner, Task
+from podgravity.operator.controllers.policies.reporter import Blocker, StatusReporter
+from podgravity.operator.controllers.shared import Shared
+from podgravity.operator.controllers.steering.steerer import SteeringState
+from podgravity.operator.state import record
+from podgravity.operator.state.ledger import Charge, Ledger
+from podgravity.operator.state.store import LedgerStore, PolicyStore
 from podgravity.policy import parsing
 from podgravity.policy.spec import Policy
+from podgravity.sources import secrets
 from podgravity.steering import eligibility
 
 RESET = "podgravity.dev/reset"
@@ -32,16 +33,6 @@ _RETRY = 30  # seconds after a failed cycle, if the interval is longer
 # Seconds for which a target steers, as at the default interval. A cycle that searches takes far longer than one that
 # does not, so at a short interval the last cycle's time is no guide. A cycle that fails stops steering at once.
 _LEAST_FRESH = 600
-
-
-@dataclass(frozen=True)
-class Shared:
-    api: kube.Api
-    cache: Cache
-    settings: Settings
-    events: Events
-    worker: Worker
-    probe: probe.Probe
 
 
 @dataclass(frozen=True)
@@ -65,15 +56,37 @@ class _DispatchInputs(NamedTuple):
     queued: int
 
 
-class PolicyReconciler:
-    """Lasts for one generation of a policy: a changed spec starts from a new plan."""
+def _under(policy: Policy, cycle: jobs.Cycle) -> jobs.Cycle:
+    """The last cycle, for an edited policy: the new share limits bind at once, and every search is made again."""
+    zone, node = policy.limits.max_zone_share_percent, policy.limits.max_node_share_percent
+    targets = cycle.targets and replace(cycle.targets, searched=0, zone_share_percent=zone, node_share_percent=node)
+    return replace(cycle, targets=targets, search=None)
 
-    def __init__(self, shared: Shared, raw: Raw) -> None:
-        self._shared, self.raw = shared, raw
-        meta = raw["metadata"]
-        self.name, self.generation = str(meta["name"]), meta["generation"]
-        self.reference = kube.typed("DRAPolicy", name=self.name, uid=meta["uid"])
-        self._reporter = StatusReporter(shared.events, self.reference, raw)
+
+class PolicyReconciler:
+    def __init__(self, shared: Shared, planner: Planner, webhook_probe: probe.Probe, raw: Raw) -> None:
+        self._shared, self._clock, self._planner, self._probe = shared, shared.clock, planner, webhook_probe
+        self.raw, self.name, self._generation = raw, str(raw["metadata"]["name"]), None
+        self.reference = kube.typed("DRAPolicy", name=self.name, uid=raw["metadata"]["uid"])
+        self._reporter = StatusReporter(shared.events, shared.clock, self.reference, raw)
+        self._stored = PolicyStore(shared.api, shared.settings.operator_namespace, self.reference)
+        self.policy, self._invalid, self._reset = Policy(), False, ""
+        self.scope = Scope.of(self.name, self.policy)
+        self.due = self._started = self._steer_until = 0.0
+        self._cycle: Task[jobs.Result] | None = None
+        self._choice: Task[dispatch.Choice] | None = None
+        self._traffic: jobs.Traffic | None = None
+        self._last: jobs.Cycle | None = None
+        self._queue: list[dispatch.Queued] = []
+        self._chosen_on: _DispatchInputs | None = None
+
+    def update(self, raw: Raw) -> None:
+        """An edit of the spec drops the plan, and starts a cycle. New pods are steered by the last target meanwhile."""
+        self.raw = raw
+        if raw["metadata"]["generation"] == self._generation:
+            return
+        before, self._generation = self.policy, raw["metadata"]["generation"]
+        self._reporter.begin(raw["metadata"]["generation"])
         try:
             self.policy, self._invalid = parsing.parse(raw.get("spec")), False
         except errors.InputError as error:
@@ -81,14 +94,17 @@ class PolicyReconciler:
             self.policy, self._invalid = Policy(), True
             self._reporter.failed(error)
         self.scope = Scope.of(self.name, self.policy)
-        self.due = self._started = 0.0
-        self._cycle: Future[jobs.Cycle] | None = None
-        self._choice: Future[dispatch.Choice] | None = None
-        self._traffic: jobs.Traffic | None = None
-        self._last: jobs.Cycle | None = None
-        self._good_until = 0.0
-        self._queue: list[dispatch.Queued] = []
-        self._chosen_on: _DispatchInputs | None = None
+        self.abandon_jobs()
+        self.due, self._traffic, self._queue, self._chosen_on = 0, None, [], None
+        if self._invalid or self.policy.topology != before.topology:
+            self._last = None
+        elif self._last:
+            self._last = _under(self.policy, self._last)
+
+    def abandon_jobs(self) -> None:
+        if task := self._cycle or self._choice:  # never both
+            task.abandon()
+        self._cycle = self._choice = None
 
     @property
     def abort(self) -> str | None:
@@ -104,10 +120,12 @@ class PolicyReconciler:
         return not self.abort and self._shared.settings.may_evict
 
     @property
-    def fresh_cycle(self) -> tuple[jobs.Cycle, float] | None:
-        """What new pods may be steered by, and until when."""
-        deleted = self.raw["metadata"].get("deletionTimestamp")
-        return (self._last, self._good_until) if self._last and self._traffic and not deleted else None
+    def steering(self) -> SteeringState:
+        if (last := self._last) is None or self.raw["metadata"].get("deletionTimestamp"):
+            return SteeringState(self.scope, self.policy)
+        return SteeringState(
+            self.scope, self.policy, last.targets, last.traffic.usage, last.ruled_out, last.at_risk, self._steer_until
+        )
 
     def count_new_pods(self, counts: Mapping[str, int]) -> None:
         if self.policy.steers:
@@ -117,44 +135,62 @@ class PolicyReconciler:
         return any(one.spec.policy == self.name for one in state.running)
 
     def reconcile(self, state: LeaderState) -> None:
-        token = fields.at(self.raw, "metadata", "annotations", RESET) or ""
-        if token != state.ledger.totals(self.name).reset:
-            state.ledger.reset(self.name, token)
-            self.due = 0
-        if not self._is_moving(state):
-            self.raw = releasing.set_finalizer(self._shared.api, self.raw, wanted=False)
         if self.raw["metadata"].get("deletionTimestamp"):
+            if not self._is_moving(state):
+                self._set_finalizer(wanted=False)
             return
-        if self._cycle and self._cycle.done():
-            self._take_cycle(self._cycle)
-        if not self._shared.settings.read_only:
-            self._probe(self.policy.interval)
-        blocker = self._blocker(state)
-        if self._choice and self._choice.done():
-            self._take_choice(self._choice, state, may_start=blocker is None)
+        self._take_reset(state.ledger)
+        try:
+            blocker = self._advance(state)
+            if not self._is_moving(state):
+                self._set_finalizer(wanted=False)
+        except kube.ApiError as error:
+            if error.status in (0, 404, 409):
+                raise
+            blocker = Blocker(error.reason, str(error))  # whatever else is refused, the status says so
+        self._publish(state, blocker)
+
+    def _set_finalizer(self, *, wanted: bool) -> None:
+        self.raw = self._shared.policies.update(releasing.set_finalizer(self._shared.api, self.raw, wanted=wanted))
+
+    def _take_reset(self, ledger: Ledger) -> None:
+        token = fields.at(self.raw, "metadata", "annotations", RESET) or ""
+        if token != ledger.totals(self.name).reset:
+            ledger.reset(self.name, token)
+        if token != self._reset:  # not the ledger's copy: one that cannot be read or saved would never show it
+            self._reset, self.due = token, 0
+
+    def _advance(self, state: LeaderState) -> Blocker | None:
+        if self._cycle and self._cycle.future.done():
+            self._take_cycle(self._cycle.future)
+        blocker = self._blocker(state, self._check_webhook(self.policy.interval))
+        if self._choice and self._choice.future.done():
+            self._take_choice(self._choice.future, state, may_start=blocker is None)
         elif not (self._cycle or self._choice or self._invalid or self.policy.suspend):
             try:
                 self._submit(state, may_start=blocker is None)
-            except UnreadableError as error:
+            except BehindError:
+                raise
+            except errors.InputError as error:
                 self._fail(error)
-        self._publish(state, blocker)
+        return blocker
 
     def report_behind(self, state: LeaderState, error: BehindError) -> None:
         self._publish(state, Blocker(error.reason, str(error)))
 
     def _publish(self, state: LeaderState, blocker: Blocker | None) -> None:
         ledger, moving = state.ledger, bool(self._queue) or self._is_moving(state)
-        budget = f"{ledger.spent(self.name, time.time())}/{self.policy.limits.max_evictions_per_hour}"
+        budget = f"{ledger.spent(self.name, self._clock.time())}/{self.policy.limits.max_evictions_per_hour}"
         self._reporter.left_short(ledger.missing(self.name))
         metrics.GIVEN_UP.labels(self.name).set(ledger.given_up(self.name))
         status = self._reporter.publish(
             blocker, ledger.totals(self.name), mode=self.policy.mode, moving=moving, budget=budget
         )
         if status != self.raw.get("status"):
-            self.raw = self._shared.api.replace(self.raw | {"status": status}, "status")
+            self.raw = self._shared.policies.update(self._shared.api.replace(self.raw | {"status": status}, "status"))
 
     def _job(self, state: LeaderState) -> jobs.Job:
-        settings, now = self._shared.settings, time.time()
+        settings, now = self._shared.settings, self._clock.time()
         resting = state.ledger.resting(now) if self._acting else {}
         context = PlanContext(
             now,
@@ -165,13 +201,13 @@ class PolicyReconciler:
             webhook_namespaces=settings.webhook_namespace or (),
             ruled_despite=eligibility.ONLY_AGAINST_EVICTION,
         )
-        return jobs.Job(settings, self.reference, self.policy, context, self._shared.cache.copy())
+        return jobs.Job(self.name, self.policy, context, self._shared.cache.copy())
 
     def _allowance(self, state: LeaderState) -> dispatch.Allowance:
         limits, running = self.policy.limits, [one.spec for one in state.running]
         return dispatch.Allowance(
             steps=limits.max_concurrent_steps - sum(spec.policy == self.name for spec in running),
-            evictions=limits.max_evictions_per_hour - state.ledger.spent(self.name, time.time()),
+            evictions=limits.max_evictions_per_hour - state.ledger.spent(self.name, self._clock.time()),
             running=running,
         )
 
@@ -180,56 +216,83 @@ class PolicyReconciler:
         return _DispatchInputs(running, self._allowance(state).evictions, len(self._queue))
 
     def _submit(self, state: LeaderState, *, may_start: bool) -> None:
-        allowance, inputs, worker = self._allowance(state), self._inputs(state), self._shared.worker
+        allowance, inputs, now = self._allowance(state), self._inputs(state), self._clock.time()
         wanted = may_start and self._queue and allowance.steps > 0 and inputs != self._chosen_on
-        if wanted and self._traffic and time.time() - self._traffic.read_at < max(2 * self.policy.interval, _RETRY):
+        if wanted and self._traffic and now - self._traffic.read_at < max(2 * self.policy.interval, _RETRY):
             choose = functools.partial(jobs.choose, self._job(state), self._traffic, self._queue, allowance)
-            self._choice, self._chosen_on = worker.submit(choose), inputs
-        elif time.time() >= self.due:
+            self._choice, self._chosen_on = self._planner.submit(choose), inputs
+        elif now >= self.due:
             # A plan is followed to its end, since a new one might head for another placement.
             replan = not (self._is_moving(state) or (self._queue and may_start))
-            self._started = time.time()
-            kept = (self._last.targets, self._last.search) if self._last else (None, None)
-            self._cycle = worker.submit(functools.partial(jobs.cycle, self._job(state), *kept, replan=replan))
+            cycle = functools.partial(jobs.cycle, self._job(state), self._cycle_inputs(replan=replan))
+            self._started, self._cycle = now, self._planner.submit(cycle)
 
-    def _take_cycle(self, future: Future[jobs.Cycle]) -> None:
-        self._cycle, now = None, time.time()
+    def _cycle_inputs(self, *, replan: bool) -> jobs.Inputs:
+        settings, last = self._shared.settings, self._last
+        steers = self.policy.steers and not settings.read_only
+        return jobs.Inputs(
+            clock=self._clock,
+            source=self._planner.source,
+            secret=secrets.read(self._shared.api, settings.operator_namespace, self.policy.traffic.prometheus),
+            average=self._stored.load("traffic"),
+            targets=((last.targets if last else None) or self._stored.load("targets")) if steers else None,
+            search=last.search if last else None,
+            steers=steers,
+            replan=replan,
+        )
+
+    def _take_cycle(self, future: Future[jobs.Result]) -> None:
+        self._cycle, now = None, self._clock.time()
         metrics.CYCLE.labels(self.name).set(now - self._started)
-        if error := future.exception():
-            self._fail(error)
+        cycle = future.exception() or self._save(future.result())
+        if isinstance(cycle, BaseException):
+            self._fail(cycle)
             return
-        cycle = future.result()
         self.due, self._traffic, self._chosen_on = now + self.policy.interval, cycle.traffic, None
         # The next reading may be an interval late, since the policies take turns with the planner.
         fresh = max(_LEAST_FRESH, 2 * (self.policy.interval + now - self._started) + _RETRY)
-        self._last, self._good_until = cycle, now + fresh
+        self._last, self._steer_until = cycle, now + fresh
         if self._acting:
             planned = cycle.queue if cycle.recommendation else [step for step in self._queue if not step.mends]
             self._queue = [*cycle.loads.mends, *planned]
         self._reporter.cycled(cycle)
 
+    def _save(self, result: jobs.Result) -> jobs.Cycle | errors.InputError:
+        try:
+            for part, packed in result.packed.items():
+                self._stored.save(part, packed)
+        except kube.ApiError as error:
+            return error
+        return result.outcome
+
     def _fail(self, error: BaseException) -> None:
         # Readings that were set aside are counted, so they keep their pace.
         counted = isinstance(error, errors.TrafficError) and error.reason in ("TrafficVanished", "TrafficJumped")
-        self.due = time.time() + (self.policy.interval if counted else min(self.policy.interval, _RETRY))
-        self._traffic, self._queue = None, []
+        self.due = self._clock.time() + (self.policy.interval if counted else min(self.policy.interval, _RETRY))
+        self._traffic, self._queue, self._steer_until = None, [], 0
         self._reporter.failed(error)
 
-    def _probe(self, max_age: float) -> bool:
-        reached = self._shared.probe.reached(max_age)
-        self._reporter.probed(reached=reached)
-        return reached
+    def _check_webhook(self, max_age: float) -> probe.Finding | None:
+        if self._shared.settings.read_only:
+            return None
+        finding = self._probe.check(max_age)
+        self._reporter.probed(finding)
+        return finding
 
-    def _blocker(self, state: LeaderState) -> Blocker | None:
+    def _blocker(self, state: LeaderState, webhook: probe.Finding | None) -> Blocker | None:
         failures = state.ledger.totals(self.name).failures
         if self.policy.suspend:
             return Blocker("Suspended", "spec.suspend is true")
         if unready := self._reporter.unmet("Ready"):
             return unready
-        if not self._shared.settings.read_only and (unreachable := self._reporter.unmet("WebhookReachable")):
-            return unreachable
+        if webhook and webhook.reached is False:
+            return Blocker(webhook.reason, webhook.message)
+        if webhook is probe.STARTING and self.policy.steers:
+            return Blocker("Planning", webhook.message)
         if declined := self._not_enforcing():
             return declined
+        if webhook and not webhook.reached:
+            return Blocker("Planning" if webhook is probe.STARTING else webhook.reason, webhook.message)
         if isinstance(state.store, errors.InputError):
             return Blocker(state.store.reason, str(state.store))
         if failures >= self.policy.limits.max_consecutive_failures:
@@ -261,7 +324,11 @@ class PolicyReconciler:
         if inputs is None or not self._inputs(state).running <= inputs.running:
             return
         # Each move probes too, but a step withdrawn for that would cost its workloads a cooldown.
-        if may_start and isinstance(store, LedgerStore) and (not choice.start or self._probe(0)):
+        if (
+            may_start
+            and isinstance(store, LedgerStore)
+            and (not choice.start or self._check_webhook(0) is probe.REACHED)
+        ):
             self._queue, self._chosen_on = choice.keep, inputs
             for why in choice.dropped[:1]:
                 self._reporter.skipped(why)
@@ -269,7 +336,7 @@ class PolicyReconciler:
 
     def _open(self, spec: record.Spec, store: LedgerStore) -> record.Migration:
         api, name = self._shared.api, f"{self.name[:40].rstrip('.-')}-{uuid.uuid4().hex[:8]}"
-        self.raw = releasing.set_finalizer(api, self.raw, wanted=True)
+        self._set_finalizer(wanted=True)
         workloads = sorted({move.workload_key for move in spec.moves})
         store.ledger.charges[name] = Charge(policy=self.name, evictions=len(spec.moves), workloads=workloads)
         store.save()
@@ -279,6 +346,6 @@ class PolicyReconciler:
             "finalizers": [record.FINALIZER],
             "ownerReferences": [self.reference],
         }
-        opened = record.Migration.read(api.create(kube.typed("DRAMigration", metadata=meta, spec=spec.dump())))
+        opened = self._shared.migrations.add(api.create(kube.typed("DRAMigration", metadata=meta, spec=spec.dump())))
         self._reporter.opened(opened)
         return opened

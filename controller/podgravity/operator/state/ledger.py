@@ -5,7 +5,7 @@ from collections.abc import Callable
 from podgravity import errors
 from podgravity.cluster.objects import fields
 from podgravity.model.reasons import Hold
-from podgravity.operator.migrations.record import REFUSED, Migration, Phase, Reference, Stored
+from podgravity.operator.state.record import REFUSED, Migration, Phase, Reference, Stored
 from podgravity.policy.spec import Limits
 
 HOUR = 3600

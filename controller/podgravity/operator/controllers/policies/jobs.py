@@ -1,34 +1,35 @@
-"""The slow work of a cycle. It runs in a process of its own, so that it never stalls the webhook."""
+"""The slow work of a cycle. It runs in the planner's process, so that it never stalls the webhook.
 
-import functools
-import time
+A job is given all that it needs from the API server, and returns what is to be stored there.
+"""
+
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+from podgravity import errors
 from podgravity.cluster import assembly
 from podgravity.cluster.flows import names
 from podgravity.cluster.objects.inventory import Inventory
 from podgravity.cluster.objects.workloads import Catalog
 from podgravity.cluster.rules.protections import PlanContext
 from podgravity.files.documents import Raw
-from podgravity.kube import api as kube
 from podgravity.kube import cache
-from podgravity.model.observations import Reading
 from podgravity.model.reasons import Hold
 from podgravity.model.snapshot import Snapshot
 from podgravity.model.targets import Targets
-from podgravity.operator.migrations.record import Reference
-from podgravity.operator.policies import dispatch, levers, loads, recommending, status, store
-from podgravity.operator.settings import Settings
+from podgravity.operator.clock import Clock
+from podgravity.operator.controllers.policies import dispatch, levers, loads, recommending, status
+from podgravity.operator.controllers.policies.traffic import Source
+from podgravity.operator.state import store
+from podgravity.operator.state.record import Reference
 from podgravity.planner import planning
 from podgravity.policy.spec import Policy
 from podgravity.report import stays
 from podgravity.report.summary import Summary
-from podgravity.sources import discovery, secrets
 from podgravity.sources.gathering import Gathered
 from podgravity.steering import savings, targets
-from podgravity.traffic import prometheus, reader
 
 # A plan looks far past the hour's budget: plans for one hour each soon stick in a poor placement.
 HORIZON = 20  # hours
@@ -38,11 +39,24 @@ _MOST_EXPLAINED = 5
 
 @dataclass(frozen=True)
 class Job:
-    settings: Settings
-    owner: Raw  # a reference to the DRAPolicy
+    name: str  # the DRAPolicy's
     policy: Policy
     context: PlanContext
     cluster: cache.Copy
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a cycle needs beyond its Job."""
+
+    clock: Clock
+    source: Source
+    secret: Mapping[str, bytes] = field(repr=False)
+    average: Raw | None  # the stored ConfigMap
+    targets: Targets | Raw | None  # the last cycle's, or else the stored ConfigMap
+    search: levers.Search | None
+    steers: bool
+    replan: bool
 
 
 @dataclass(frozen=True)
@@ -69,23 +83,36 @@ class Cycle:
     too_young: bool = False  # pods with traffic at stake wait only for time to pass
 
 
-@functools.cache
-def _api(settings: Settings) -> kube.Api:
-    return kube.Api(settings.kubeconfig, settings.context)
+class Result(NamedTuple):
+    outcome: Cycle | errors.TrafficError  # a doubtful reading is an error, but the average counts it
+    packed: dict[store.Part, bytes]
 
 
-def cycle(job: Job, previous: Targets | None, search: levers.Search | None, *, replan: bool) -> Cycle:
+def cycle(job: Job, inputs: Inputs) -> Result:
     found = job.cluster.inventory()
-    reading = _read(job, found)
-    gathered = Gathered(found, job.policy, reading, job.context)
-    smoothed = _smooth(job, reading.source, gathered.matched)
+    reading = inputs.source.read(job.policy.traffic, found.services.values(), inputs.secret)
+    gathered, past = Gathered(found, job.policy, reading, job.context), store.read_average(inputs.average)
+    average = past.after(reading.source, gathered.matched.rates, job.policy.traffic.smoothing)
+    packed: dict[store.Part, bytes] = {"traffic": store.pack_average(average)}
+    if average.doubts:
+        return Result(past.doubt(gathered.matched.rates), packed)
+    smoothed = replace(gathered.matched, rates=dict(average.rates))
     usage = {pod: dict(used) for pod, used in reading.usage.items()}
-    traffic = Traffic(reading.source, smoothed.essentials(), usage, time.time())
-    snapshot = gathered.snapshot(smoothed)
-    target = _steer(job, snapshot, previous) if job.policy.steers and not job.settings.read_only else None
+    traffic = Traffic(reading.source, smoothed.essentials(), usage, inputs.clock.time())
+    snapshot, target = gathered.snapshot(smoothed), None
+    if inputs.steers:
+        target = targets.plan(snapshot, job.policy, _previous(inputs.targets), now=job.context.now)
+        packed["targets"] = store.pack_targets(target)
     ruled_out, load = snapshot.ruled_out if target else {}, _loads(job, found, snapshot)
-    seen = Cycle(traffic, target, ruled_out, frozenset(snapshot.risks), savings.made(snapshot), load, search)
-    return _planned(job, gathered.catalog, snapshot, seen) if replan else seen
+    seen = Cycle(traffic, target, ruled_out, frozenset(snapshot.risks), savings.made(snapshot), load, inputs.search)
+    return Result(_planned(job, gathered.catalog, snapshot, seen) if inputs.replan else seen, packed)
+
+
+def _previous(given: Targets | Raw | None) -> Targets | None:
+    if isinstance(given, Targets):
+        return given
+    stored = store.read_targets(given)
+    return stored and replace(stored, searched=0)  # the policy's limits may have changed since
 
 
 def _loads(job: Job, found: Inventory, snapshot: Snapshot) -> loads.Loads:
@@ -126,42 +153,11 @@ def _planned(job: Job, catalog: Catalog, snapshot: Snapshot, seen: Cycle) -> Cyc
     )
 
 
-def _steer(job: Job, snapshot: Snapshot, previous: Targets | None) -> Targets:
-    api, namespace = _api(job.settings), job.settings.operator_namespace
-    if previous is None and (stored := store.load_targets(api, namespace, job.owner["uid"])):
-        previous = replace(stored, searched=0)  # the policy's limits may have changed since
-    planned = targets.plan(snapshot, job.policy, previous, now=job.context.now)
-    store.save_targets(api, namespace, job.owner, planned)
-    return planned
-
-
 def choose(job: Job, traffic: Traffic, queue: list[dispatch.Queued], allowance: dispatch.Allowance) -> dispatch.Choice:
     catalog = Catalog(job.cluster.inventory())
     context = replace(job.context, usage=traffic.usage)
     snapshot = assembly.snapshot(catalog, job.policy, traffic.matched, context)
-    return dispatch.choose(job.owner["name"], job.policy, catalog, snapshot, queue, allowance)
-
-
-def _read(job: Job, found: Inventory) -> Reading:
-    api, settings, token_file = _api(job.settings), job.policy.traffic, job.settings.token_file
-    if not settings.prometheus.url:
-        return discovery.read(api, found.services.values(), settings)
-    given = prometheus.Credentials()
-    if token_file and not settings.prometheus.secret_name:
-        given = prometheus.Credentials(token=functools.partial(prometheus.secret_file, token_file))
-    with secrets.credentials(settings.prometheus, given, api, job.settings.operator_namespace) as credentials:
-        server = prometheus.Prometheus(settings.prometheus.url, credentials, timeout=settings.prometheus.timeout)
-        return reader.read(server, settings)
-
-
-def _smooth(job: Job, source: str, matched: names.Matched) -> names.Matched:
-    api, namespace = _api(job.settings), job.settings.operator_namespace
-    past = store.load_average(api, namespace, job.owner["uid"])
-    average = past.after(source, matched.rates, job.policy.traffic.smoothing)
-    store.save_average(api, namespace, job.owner, average)
-    if average.doubts:
-        raise past.doubt(matched.rates)
-    return replace(matched, rates=dict(average.rates))
+    return dispatch.choose(job.name, job.policy, catalog, snapshot, queue, allowance)
 
 
 def _explain(catalog: Catalog, summary: Summary) -> list[tuple[str, Reference, str]]:

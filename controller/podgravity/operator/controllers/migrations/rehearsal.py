@@ -6,8 +6,9 @@ from podgravity.cluster.objects import marks, read_pod
 from podgravity.cluster.objects.k8s import Pod
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
-from podgravity.operator.migrations import actions, record
-from podgravity.operator.migrations.record import MoveSpec
+from podgravity.operator.controllers.migrations import actions
+from podgravity.operator.state import record
+from podgravity.operator.state.record import MoveSpec
 
 
 def leave(api: kube.Api, pod: Pod, move: MoveSpec, migration: str) -> None:

@@ -8,7 +8,8 @@ from podgravity.cluster.objects import fields, marks, read_others, read_pod
 from podgravity.cluster.objects.k8s import Pod
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
-from podgravity.operator.migrations import actions, record
+from podgravity.operator.controllers.migrations import actions
+from podgravity.operator.state import record
 
 _STOP_WITHIN = 90
 
@@ -55,9 +56,13 @@ def release_all(api: kube.Api, cause: str = "podgravity release was run") -> lis
     done, failures = [], []
     opened = list(_installed(api, "DRAMigration", record.OPEN))
     for raw in opened:  # first, so that the webhook gates no more
-        abort = {"status": {"abort": cause}}
-        api.patch("DRAMigration", raw["metadata"]["name"], "", abort, subresource="status")
-        done.append(f"Aborted the migration {raw['metadata']['name']}.")
+        name = raw["metadata"]["name"]
+        try:
+            api.patch("DRAMigration", name, "", {"status": {"abort": cause}}, subresource="status")
+            done.append(f"Aborted the migration {name}.")
+        except kube.ApiError as error:
+            if error.status != 404:  # its pods are freed all the same
+                failures.append(f"the migration {name}: {error}")
     for pod in held_pods(api):
         try:
             actions.free(api, pod)

@@ -1,7 +1,6 @@
 """What a policy tells its users: its status, its Events and its metrics."""
 
 import logging
-import time
 from collections.abc import Mapping
 from concurrent.futures import BrokenExecutor
 from typing import NamedTuple
@@ -9,10 +8,12 @@ from typing import NamedTuple
 from podgravity import errors
 from podgravity.files.documents import Raw
 from podgravity.operator import metrics
+from podgravity.operator.clock import Clock
+from podgravity.operator.controllers.migrations import probe
+from podgravity.operator.controllers.policies import jobs, loads, overview, status
 from podgravity.operator.events import Events
-from podgravity.operator.migrations import probe, record
-from podgravity.operator.policies import jobs, loads, overview, status
-from podgravity.operator.policies.ledger import PolicyTotals
+from podgravity.operator.state import record
+from podgravity.operator.state.ledger import PolicyTotals
 
 log = logging.getLogger(__name__)
 
@@ -28,29 +29,29 @@ class Blocker(NamedTuple):
 
 
 class StatusReporter:
-    def __init__(self, events: Events, reference: Raw, raw: Raw) -> None:
-        self._events, self._reference = events, reference
+    def __init__(self, events: Events, clock: Clock, reference: Raw, raw: Raw) -> None:
+        self._events, self._clock, self._reference = events, clock, reference
         try:
             self._status = status.Status.model_validate(raw.get("status") or {})
         except ValueError:
             self._status = status.Status()
-        self._status.observed_generation = raw["metadata"]["generation"]
+        self.begin(raw["metadata"]["generation"])
+
+    def begin(self, generation: int) -> None:
+        self._status.observed_generation = generation
         self._too_young = False
         self._show_loads(None)
         self._set("Ready", False, "Planning", "the first cycle is under way")
 
-    def _set(self, kind: str, holds: bool, reason: str, message: str) -> None:
-        self._status.set(kind, holds, reason, message, time.time())
+    def _set(self, kind: str, holds: bool | None, reason: str, message: str) -> None:
+        self._status.set(kind, holds, reason, message, self._clock.time())
 
     def unmet(self, kind: str) -> Blocker | None:
         condition = self._status.condition(kind)
         return Blocker(condition.reason, condition.message) if condition and condition.status != "True" else None
 
-    def probed(self, *, reached: bool) -> None:
-        if reached:
-            self._set("WebhookReachable", True, "Reached", "the API server reaches the webhook")
-        else:
-            self._set("WebhookReachable", False, "WebhookUnreachable", probe.CURE)
+    def probed(self, finding: probe.Finding) -> None:
+        self._set("WebhookReachable", *finding)
 
     def left_short(self, workloads: list[str]) -> None:
         if workloads:
@@ -131,11 +132,11 @@ class StatusReporter:
         shown.state, shown.budget = reason, budget
         shown.evictions_made = totals.evictions
         overview.fill(shown, mode, None if reason in CALM else message)
-        _export(self._reference["name"], shown)
+        _export(self._reference["name"], shown, self._clock)
         return shown.dump()
 
 
-def _export(policy: str, shown: status.Status) -> None:
+def _export(policy: str, shown: status.Status, clock: Clock) -> None:
     # Counters start at zero, or the first failure would not show as an increase.
     metrics.EVICTIONS.labels(policy)
     for outcome in ("steered", "landed"):
@@ -148,7 +149,7 @@ def _export(policy: str, shown: status.Status) -> None:
     metrics.STOPPED.labels(policy).set(shown.state == "TooManyFailures")
     metrics.MADE_MONEY.labels(policy).set(shown.money_per_month_saved or 0)
     if read_at := shown.last_reading:
-        metrics.DATA_AGE.labels(policy).set_function(lambda: time.time() - read_at)
+        metrics.DATA_AGE.labels(policy).set_function(lambda: clock.time() - read_at)
     metrics.OVERLOADED.labels(policy).set(shown.local_routing.overloaded if shown.local_routing else 0)
     if shown.recommendation:
         _export_plan(policy, shown.recommendation)

@@ -1,7 +1,6 @@
-"""Reconciles the open migrations: looks, asks the state machine, records its answer, and acts."""
+"""Takes one migration further: looks, asks the state machine, records its answer, and acts."""
 
 import logging
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,13 +9,14 @@ from podgravity.cluster.objects import marks
 from podgravity.cluster.objects.k8s import Pod
 from podgravity.cluster.rules.protections import PlanContext
 from podgravity.kube import api as kube
-from podgravity.kube.cache import HELD, Cache
+from podgravity.kube.cache import HELD
 from podgravity.operator import metrics
-from podgravity.operator.events import Events
-from podgravity.operator.migrations import actions, machine, record, releasing
-from podgravity.operator.migrations.machine import Action, Verb
-from podgravity.operator.migrations.observer import Observer
-from podgravity.operator.migrations.record import Migration, Phase
+from podgravity.operator.controllers.migrations import actions, machine, releasing
+from podgravity.operator.controllers.migrations.machine import Action, Verb
+from podgravity.operator.controllers.migrations.observer import Observer
+from podgravity.operator.controllers.shared import Shared
+from podgravity.operator.state import record
+from podgravity.operator.state.record import Migration, Phase
 from podgravity.policy.spec import Policy
 
 log = logging.getLogger(__name__)
@@ -25,32 +25,35 @@ KEPT = 100  # finished migrations
 
 
 class MigrationReconciler:
-    def __init__(
-        self, api: kube.Api, cache: Cache, events: Events, namespace: str, still_leading: Callable[[], bool]
-    ) -> None:
-        self._api, self._cache, self._events = api, cache, events
-        self._namespace, self._still_leading = namespace, still_leading
+    def __init__(self, shared: Shared, still_leading: Callable[[], bool]) -> None:
+        self._api, self._clock, self._cache, self._events = shared.api, shared.clock, shared.cache, shared.events
+        self._watched, self._still_leading = shared.migrations, still_leading
+        self._namespace = shared.settings.operator_namespace
 
-    def reconcile(self, migration: Migration, policy: Policy, abort: str | None) -> tuple[Migration, bool]:
+    def reconcile(
+        self, migration: Migration, policy: Policy, abort: str | None, confirm_policy: Callable[[], None]
+    ) -> tuple[Migration, bool]:
         """Returns the migration as it is now, and whether its status changed."""
-        stored, now = migration.status, time.time()
+        stored, now = migration.status, self._clock.time()
         migration = replace(migration, status=stored.model_copy(update={"abort": stored.abort or abort}))
         observer = Observer(self._api, self._cache, migration, policy, PlanContext(now, self._namespace))
         status, todo = machine.advance(migration, observer, now)
         if changed := status.dump() != stored.dump():
             migration = self._store(migration, status)
         for action in todo:
+            if action.verb in (Verb.EVICT, Verb.DETACH):
+                confirm_policy()
             try:
                 self._perform(migration, action)
             except kube.ApiError as error:  # after any other error we cannot be sure, so the next round looks
                 if action.verb not in (Verb.EVICT, Verb.DETACH) or not error.is_refusal:
                     raise
-                status = machine.refused(migration.status, action.move, str(error), time.time())
+                status = machine.refused(migration.status, action.move, str(error), self._clock.time())
                 return self._store(migration, status), status.moves[action.move].phase.ended
         return migration, changed
 
     def _store(self, migration: Migration, status: record.Status) -> Migration:
-        return Migration.read(self._api.replace(migration.raw | {"status": status.dump()}, "status"))
+        return self._watched.update(self._api.replace(migration.raw | {"status": status.dump()}, "status"))
 
     def _perform(self, migration: Migration, action: Action) -> None:
         api, pod = self._api, action.pod
@@ -74,7 +77,7 @@ class MigrationReconciler:
 
     def sweep(self, running: Mapping[str, Migration]) -> None:
         """Frees every pod that no running migration owns, and any that has outstayed its gate's deadline."""
-        now, held = time.time(), releasing.detached_first(self._cache.pods(HELD))
+        now, held = self._clock.time(), releasing.detached_first(self._cache.pods(HELD))
         gated = [pod for pod in held if marks.GATE in pod.gates and not pod.meta.deleting]
         metrics.GATED.set(len(gated))
         metrics.OLDEST_GATE.set(max((now - pod.meta.created for pod in gated), default=0))
@@ -93,15 +96,10 @@ class MigrationReconciler:
         """While the cache is behind no move goes on, but no pod may wait for us past `timeouts.gate`."""
         for pod in releasing.held_pods(self._api):
             owner = opened.get(pod.meta.labels.get(marks.MIGRATION, ""))
-            waited = time.time() - pod.meta.created if marks.GATE in pod.gates else seconds_behind
+            waited = self._clock.time() - pod.meta.created if marks.GATE in pod.gates else seconds_behind
             if waited > (owner.spec.gate_seconds if owner else Policy().timeouts.gate) and not pod.meta.deleting:
                 with _logging_failure(pod):
                     actions.free(self._api, pod, self._still_leading)
-
-    def has_all_pods(self, namespace: str, owner: record.Reference) -> bool:
-        entry = self._cache.entry(owner.kind, owner.name, namespace)
-        living = len(self._cache.living(owner.uid))
-        return entry is None or entry.value.meta.uid != owner.uid or living >= entry.value.replicas
 
     def report(self, migration: Migration) -> None:
         status = migration.status
@@ -122,7 +120,8 @@ class MigrationReconciler:
             )
 
     def close(self, migration: Migration) -> None:
-        releasing.set_finalizer(self._api, migration.raw, wanted=False, labels={record.OPEN: None})
+        closed = releasing.set_finalizer(self._api, migration.raw, wanted=False, labels={record.OPEN: None})
+        self._watched.update(closed)
 
     def prune(self, migrations: Iterable[Migration]) -> None:
         metas = (one.raw["metadata"] for one in migrations if not one.is_open)
@@ -131,6 +130,7 @@ class MigrationReconciler:
         ]
         for meta in sorted(finished, key=lambda meta: meta["creationTimestamp"])[:-KEPT]:
             self._api.call("DELETE", kube.path("DRAMigration", meta["name"]))
+            self._watched.on_event("DELETED", {"metadata": meta})
 
 
 @contextmanager

@@ -5,8 +5,8 @@ from collections.abc import Sequence, Sized
 from podgravity import errors
 from podgravity.model import plan as model
 from podgravity.model.reasons import Hold
-from podgravity.operator.policies import status
-from podgravity.operator.policies.status import MOST_LISTED
+from podgravity.operator.controllers.policies import status
+from podgravity.operator.controllers.policies.status import MOST_LISTED
 from podgravity.report import units, wording
 from podgravity.report.summary import Summary
 

@@ -1,8 +1,8 @@
-"""Deals each new pod a slot of its own. Only the leader does, since each slot depends on those dealt before."""
+"""Gives each new pod a slot of its own. Only the leader does, since each slot depends on those given before."""
 
 import functools
+import itertools
 import threading
-import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,18 +21,19 @@ from podgravity.model.reasons import Hold
 from podgravity.model.targets import Targets
 from podgravity.model.topology import Domain
 from podgravity.operator import metrics
-from podgravity.operator.admission import failing
-from podgravity.operator.admission.node_filter import NodeFilter
-from podgravity.operator.admission.reservations import Reservation, Reservations
-from podgravity.operator.migrations import affinity
-from podgravity.operator.migrations.record import Stored, Term
+from podgravity.operator.clock import Clock
+from podgravity.operator.controllers.migrations import affinity
+from podgravity.operator.controllers.steering import failing
+from podgravity.operator.controllers.steering.node_filter import NodeFilter
+from podgravity.operator.controllers.steering.reservations import Reservation, Reservations
+from podgravity.operator.state.record import Stored, Term
 from podgravity.policy.spec import Policy
 from podgravity.steering import eligibility, slots
 
 _MOMENT = 1.0  # seconds for which a burst of pods shares what changes slowly
 
 
-class Pass(Enum):
+class SkipReason(Enum):
     """Why a new pod passed untouched. The names are the values of a metric's label."""
 
     NoLeader = "no leader answered in time"
@@ -47,19 +48,19 @@ class Pass(Enum):
 class Answer(Stored):
     """All that one replica takes from another. It is no patch, so whoever poses as the leader can only add affinity."""
 
-    passed: str | None = None  # the name of a Pass
+    passed: str | None = None  # the name of a SkipReason
     terms: list[Term] = []
     slot: str = ""  # for the annotation
     whole_namespace: bool = False  # no policy steers any pod of it
 
 
-class PassedError(Exception):
-    def __init__(self, why: Pass) -> None:
+class SkippedError(Exception):
+    def __init__(self, why: SkipReason) -> None:
         self.why = why
 
 
 @dataclass(frozen=True)
-class Course:
+class SteeringState:
     """What one policy steers by. Without `targets`, or after `until`, its pods pass."""
 
     scope: Scope
@@ -74,7 +75,7 @@ class Course:
 class _Subject(NamedTuple):
     """What the new pods of one owner have in common."""
 
-    course: Course
+    state: SteeringState
     targets: Targets
     workload: str
     uid: str  # the workload's
@@ -82,11 +83,12 @@ class _Subject(NamedTuple):
 
 
 class Steerer:
-    """The webhook calls `deal`, and the leader's thread the rest."""
+    """The webhook calls `pick_node`, and the leader's thread the rest."""
 
-    def __init__(self, cache: Cache, own_namespace: str) -> None:
-        self._cache, self._own_namespace, self._lock = cache, own_namespace, threading.Lock()
-        self._courses: Sequence[Course] | None = None
+    def __init__(self, cache: Cache, clock: Clock, own_namespace: str) -> None:
+        self._cache, self._clock, self._own_namespace = cache, clock, own_namespace
+        self._lock, self._numbers = threading.Lock(), itertools.count()  # a pod has no name yet at admission
+        self._states: Sequence[SteeringState] | None = None
         self._reservations, self._stuck = Reservations(cache, self._count_landing), failing.StuckPods(self._current)
         self._counts: dict[str, Counter[str]] = defaultdict(Counter)
         self._failing: dict[str, set[Domain]] = {}  # by policy
@@ -95,19 +97,19 @@ class Steerer:
         self._subjects: dict[object, _Subject] = {}
         self._nodes_of = functools.cache(self._find_nodes_of)
 
-    def follow(self, courses: Sequence[Course]) -> None:
+    def follow(self, states: Sequence[SteeringState]) -> None:
         """All policies, oldest first: one that does not steer still keeps a newer one from its pods."""
-        now, last = time.time(), self._courses
-        renewed = last is None or [id(one.targets) for one in last] != [id(one.targets) for one in courses]
-        if (renewed or now > self._observed + _MOMENT) and any(one.targets for one in courses):
-            self._observe(courses, now)
+        now, last = self._clock.time(), self._states
+        renewed = last is None or [id(one.targets) for one in last] != [id(one.targets) for one in states]
+        if (renewed or now > self._observed + _MOMENT) and any(one.targets for one in states):
+            self._observe(states, now)
         with self._lock:
-            self._courses, self._remembered = courses, 0 if renewed else self._remembered
+            self._states, self._remembered = states, 0 if renewed else self._remembered
             self._reservations.refresh(now)
 
-    def _observe(self, courses: Sequence[Course], now: float) -> None:
+    def _observe(self, states: Sequence[SteeringState], now: float) -> None:
         nodes: list[k8s.Node] = [entry.value for entry in self._cache.entries("Node")]
-        self._failing = {c.scope.policy: failing.by_nodes(nodes, c.targets.topology, now) for c in courses if c.targets}
+        self._failing = {c.scope.policy: failing.by_nodes(nodes, c.targets.topology, now) for c in states if c.targets}
         self._name_host, self._observed = affinity.may_name_host(nodes), now
         self._is_mixed = len({(node.platform, node_state.is_simulated(node)) for node in nodes}) > 1
         with self._lock:
@@ -121,7 +123,8 @@ class Steerer:
         owner = pod.meta.owner
         known = owner and owner.kind in ("ReplicaSet", "StatefulSet")
         entry = self._cache.entry(owner.kind, owner.name, pod.meta.namespace) if owner and known else None
-        return entry.value if entry else None
+        # Anyone can send us a pod. Without its owner's UID, which takes access to the cluster, it gets no slot.
+        return entry.value if entry and owner and entry.value.meta.uid == owner.uid else None
 
     def _workload_uid(self, pod: k8s.Pod) -> str:
         maker = self._maker(pod)
@@ -135,7 +138,7 @@ class Steerer:
 
     def _count_landing(self, reservation: Reservation, node: str) -> None:
         """It has landed if it is in the zone and rack of its slot; where there are none, on its node."""
-        known = (one.targets for one in self._courses or () if one.scope.policy == reservation.policy)
+        known = (one.targets for one in self._states or () if one.scope.policy == reservation.policy)
         paths = next((targets.topology.paths for targets in known if targets), {})
         wanted, got = (paths.get(name, (name,)) for name in (reservation.node, node))
         for outcome in ("steered", *["landed"] * ((wanted[:-1] or wanted) == (got[:-1] or got))):
@@ -144,82 +147,83 @@ class Steerer:
 
     def pause(self) -> None:
         """Until `follow` is called again."""
-        self._courses = None
+        self._states = None
 
     def awaits_owner(self, namespace: str, owner: Raw) -> bool:
         """A pod can come a moment before the watch brings its cause: a new or larger ReplicaSet, or a deleted pod."""
-        if self._courses is None or self._cache.is_broken:
+        if self._states is None or self._cache.is_broken:
             return False
         known = self._cache.entry(owner["kind"], owner["name"], namespace)
-        return known is None or len(self._cache.living(owner["uid"])) >= known.value.replicas
+        if known is None or known.value.meta.uid != owner["uid"]:
+            return True
+        return bool(len(self._cache.living(owner["uid"])) >= known.value.replicas)
 
     def ignores(self, namespace: str) -> bool:
-        found, courses = self._with_namespace(namespace), self._courses
-        if courses is None or not found.namespaces:
+        found, states = self._with_namespace(namespace), self._states
+        if states is None or not found.namespaces:
             return False
         labels = found.namespace_labels(namespace)
-        return not any(one.policy.steers and one.scope.namespaces.matches(labels) for one in courses)
+        return not any(one.policy.steers and one.scope.namespaces.matches(labels) for one in states)
 
     def _with_namespace(self, namespace: str) -> Inventory:
         view = PartialView(self._cache)
         view.add("Namespace", namespace)
         return view.inventory
 
-    def deal(self, raw: Raw, token: str) -> Answer:
-        """Or raises PassedError."""
-        pod = read_pod.pod(
-            raw | {"metadata": {"name": f"new-{token}"} | {k: v for k, v in raw["metadata"].items() if v}}
-        )
+    def pick_node(self, raw: Raw) -> Answer:
+        """Or raises SkippedError."""
+        given = {key: value for key, value in raw["metadata"].items() if value}
+        pod = read_pod.pod(raw | {"metadata": {"name": f"new-{next(self._numbers)}"} | given})
         with self._lock:
-            now, course = time.time(), self._course(pod)
+            now, state = self._clock.time(), self._state(pod)
             try:
-                return self._deal(pod, self._subject(pod, course, now), now)
-            except PassedError:
-                self._counts[course.scope.policy]["passed"] += 1
+                return self._pick_node(pod, self._subject(pod, state, now), now)
+            except SkippedError:
+                self._counts[state.scope.policy]["passed"] += 1
                 raise
 
-    def _course(self, pod: k8s.Pod) -> Course:
-        if (courses := self._courses) is None:
-            raise PassedError(Pass.CacheBehind)
+    def _state(self, pod: k8s.Pod) -> SteeringState:
+        if (states := self._states) is None:
+            raise SkippedError(SkipReason.CacheBehind)
         catalog = Catalog(self._with_namespace(pod.meta.namespace))
-        course = next((one for one in courses if one.scope.selects(catalog, pod)), None)
-        if course is None or not course.policy.steers:
-            raise PassedError(Pass.NotSelected)
-        return course
+        state = next((one for one in states if one.scope.selects(catalog, pod)), None)
+        if state is None or not state.policy.steers:
+            raise SkippedError(SkipReason.NotSelected)
+        return state
 
-    def _subject(self, pod: k8s.Pod, course: Course, now: float) -> _Subject:
+    def _subject(self, pod: k8s.Pod, state: SteeringState, now: float) -> _Subject:
         if self._cache.is_broken or self._maker(pod) is None:
-            raise PassedError(Pass.CacheBehind)
-        if course.targets is None or now > course.until:
-            raise PassedError(Pass.NoTraffic)
+            raise SkippedError(SkipReason.CacheBehind)
+        if state.targets is None or now > state.until:
+            raise SkippedError(SkipReason.NoTraffic)
         if now > self._remembered + _MOMENT:
             self._subjects, self._remembered = {}, now
             self._nodes_of.cache_clear()
         key = (pod.spec, pod.meta.owner and pod.meta.owner.uid, *pod.meta.labels.items(), *pod.meta.annotations.items())
         if key not in self._subjects:
-            self._subjects[key] = self._describe(pod, course, course.targets, now)
+            self._subjects[key] = self._describe(pod, state, state.targets, now)
         return self._subjects[key]
 
-    def _describe(self, pod: k8s.Pod, course: Course, targets: Targets, now: float) -> _Subject:
+    def _describe(self, pod: k8s.Pod, state: SteeringState, targets: Targets, now: float) -> _Subject:
         view, uid = PartialView(self._cache), self._workload_uid(pod)
         view.add_new_pod(pod, uid)
         catalog = Catalog(view.inventory)
-        context = PlanContext(now, self._own_namespace, acting=True, usage=course.usage)
+        context = PlanContext(now, self._own_namespace, acting=True, usage=state.usage)
         # The target has judged the rest by the running pods, and measured use.
-        holds = Protections(catalog, course.policy, context).holds(pod).keys() - {Hold.Unsized}
+        holds = Protections(catalog, state.policy, context).holds(pod).keys() - {Hold.Unsized}
         workload = catalog.workload_of[pod.meta.key].key
         group = targets.groups.get(workload)
         if not holds <= eligibility.ONLY_AGAINST_EVICTION or (group and not group.reach):
-            raise PassedError(Pass.Held)
+            raise SkippedError(SkipReason.Held)
         if group is None:
-            raise PassedError(Pass.NoTraffic)
+            raise SkippedError(SkipReason.NoTraffic)
         # Only a Ready replica shows on what sort of node the workload can run.
         if (self._is_mixed or pod.spec.node_setup) and not any(one.serving for one in view.inventory.pods.values()):
-            raise PassedError(Pass.NoSlot)
-        nodes = NodeFilter(self._cache, catalog, pod, targets.topology, course.policy, context)
-        return _Subject(course, targets, workload, uid, nodes)
+            raise SkippedError(SkipReason.NoSlot)
+        nodes = NodeFilter(self._cache, catalog, pod, targets.topology, state.policy, context)
+        return _Subject(state, targets, workload, uid, nodes)
 
-    def _deal(self, pod: k8s.Pod, subject: _Subject, now: float) -> Answer:
+    def _pick_node(self, pod: k8s.Pod, subject: _Subject, now: float) -> Answer:
         maker, targets, reservations = self._maker(pod), subject.targets, self._reservations
         assert maker is not None
         owner = maker.meta.uid
@@ -247,8 +251,8 @@ class Steerer:
         slot = next(ranked, None)
         node = slot and subject.nodes.node(slot.node)
         if not (slot and node):
-            raise PassedError(Pass.NoSlot)
-        reservations.add(owner, Reservation(subject.course.scope.policy, replace(pod, node=slot.node), slot.node, now))
+            raise SkippedError(SkipReason.NoSlot)
+        reservations.add(owner, Reservation(subject.state.scope.policy, replace(pod, node=slot.node), slot.node, now))
         levels = [level.label for level in targets.topology.levels[:-1]]
         terms = affinity.terms(pod, node, levels, name_host=self._name_host)
         return Answer(terms=terms, slot=f"{slot.node}: {slot.why}")
@@ -269,16 +273,16 @@ class Steerer:
 
     def _is_open(self, subject: _Subject, siblings: Sequence[str], stuck: set[str]) -> Callable[[str], bool]:
         topology = subject.targets.topology
-        closed = self._failing.get(subject.course.scope.policy, set()) | {
+        closed = self._failing.get(subject.state.scope.policy, set()) | {
             topology.zone(node) or topology.paths[node] for node in stuck if node in topology.paths
         }
-        if subject.workload in subject.course.at_risk:  # the target has weighed that risk, so its zones bind
+        if subject.workload in subject.state.at_risk:  # the target has weighed that risk, so its zones bind
             slots_in, taken = (
                 topology.populations(n for n in nodes if n in topology.paths)
                 for nodes in (subject.targets.groups[subject.workload].slots, siblings)
             )
             closed |= {zone for zone in topology.zones if taken[zone] >= slots_in[zone]}
-        ruled_out = subject.course.ruled_out.get(subject.workload, ())
+        ruled_out = subject.state.ruled_out.get(subject.workload, ())
         return lambda node: node not in ruled_out and (not closed or closed.isdisjoint(topology.populations([node])))
 
     def _find_nodes_of(self, workload: str) -> list[str]:

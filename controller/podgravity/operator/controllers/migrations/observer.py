@@ -19,9 +19,9 @@ from podgravity.model import landing
 from podgravity.model.reasons import Hold, Unfit
 from podgravity.model.snapshot import Snapshot
 from podgravity.model.topology import Topology
-from podgravity.operator.migrations import probe, rehearsal
-from podgravity.operator.migrations.machine import Objection
-from podgravity.operator.migrations.record import REFUSED, Migration, MoveSpec, Phase
+from podgravity.operator.controllers.migrations import probe, rehearsal
+from podgravity.operator.controllers.migrations.machine import Objection
+from podgravity.operator.state.record import REFUSED, Migration, MoveSpec, Phase
 from podgravity.policy.spec import Policy
 
 # These were weighed against the whole cluster when the step began. A part of it cannot judge them.

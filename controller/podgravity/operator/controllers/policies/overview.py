@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from podgravity.operator.policies import status
+from podgravity.operator.controllers.policies import status
 from podgravity.report import levers, prices, units
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from podgravity.cluster.objects import fields, k8s, marks, read_pod
 from podgravity.files.documents import Raw
 from podgravity.model.selectors import Requirement
-from podgravity.operator.migrations.record import Expression, Preference, Term
+from podgravity.operator.state.record import Expression, Preference, Term
 
 HOST = "kubernetes.io/hostname"
 _PLATFORM = ("kubernetes.io/os", "kubernetes.io/arch")

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 from podgravity.cluster.objects import marks
 from podgravity.cluster.objects.k8s import Pod
-from podgravity.operator.migrations.record import Migration, MoveSpec, MoveStatus, Phase, Status
+from podgravity.operator.state.record import Migration, MoveSpec, MoveStatus, Phase, Status
 from podgravity.report import units
 
 

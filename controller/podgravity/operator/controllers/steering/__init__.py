@@ -1,0 +1,1 @@
+"""Chooses a node for each pod that is being made anyway."""

@@ -1,0 +1,63 @@
+"""Kopf's way to the API server: our connection and credentials, so that both clients are the same user.
+
+Kopf's own login gives up once a token is refused, ignores `as:`, and never tells us that a watch is failing.
+"""
+
+import asyncio
+from collections.abc import Iterable
+from typing import Any
+
+import aiohttp
+import kopf
+
+from podgravity import errors
+from podgravity.kube import api as kube
+from podgravity.operator.state.resources import Watched
+
+
+def session(api: kube.Api, kinds: Iterable[Watched[Any]]) -> kopf.AiohttpSession:
+    settings = api.connection.settings
+
+    async def send(request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
+        watched = next((one for one in kinds if request.url.path.endswith(kube.path(one.kind))), None)
+        trouble = ""
+        try:
+            response = await _signed(api, request, handler)
+            if response.status == 401 or (watched and response.status >= 400 and response.status != 410):
+                raise kube.ApiError(await _message(response))
+            return response
+        except (kube.ApiError, aiohttp.ClientError, TimeoutError) as error:
+            trouble = str(error) or "the API server does not answer"
+            raise aiohttp.ClientConnectionError(trouble) from None  # the one error that Kopf always tries again
+        finally:
+            if watched:
+                watched.on_request(trouble, listed="watch" not in request.url.query)
+
+    connector = aiohttp.TCPConnector(ssl=api.connection.tls)
+    client = aiohttp.ClientSession(connector=connector, proxy=_proxy(api), middlewares=[send])
+    return kopf.AiohttpSession(server=settings.host, aiohttp_session=client)
+
+
+def _proxy(api: kube.Api) -> str | None:
+    proxy = api.connection.pool.proxy
+    return str(proxy) if proxy else None
+
+
+async def _signed(
+    api: kube.Api, request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    headers = await asyncio.to_thread(api.headers)  # it may run a plugin
+    request.headers.update(list(headers.iteritems()))
+    request.server_hostname = api.connection.settings.tls_server_name
+    response = await handler(request)
+    if response.status == 401:
+        api.connection.credentials.refused()
+    return response
+
+
+async def _message(response: aiohttp.ClientResponse) -> str:
+    async with response:
+        try:
+            return errors.excerpt((await response.json())["message"], 300)
+        except (aiohttp.ClientError, ValueError, KeyError, TypeError):
+            return f"the API server answered with status {response.status}"

@@ -1,0 +1,1 @@
+"""What the controllers share, and what they store in the cluster."""
