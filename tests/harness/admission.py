@@ -12,12 +12,31 @@ class DeniedError(Exception):
     pass
 
 
-class Admission(web.Server):
+class Handlers:
     """Each of `handlers` sees every request, and may return JSON patch operations or raise DeniedError."""
 
+    def __init__(self):
+        self.handlers, self.failures = [], []
+
+    def patch_for(self, request):
+        return [operation for handle in list(self.handlers) for operation in handle(request) or ()]
+
+    def once(self, when, act):
+        """Runs `act` while the first request that `when` accepts is held."""
+
+        def handle(request):
+            if not request["dryRun"] and when(request):
+                self.handlers.remove(handle)
+                act()
+
+        self.handlers.append(handle)
+
+
+class Admission(web.Server, Handlers):
     def __init__(self, plane):
-        super().__init__(self._review, tls=plane.authority.issue("admission"))
-        self.handlers, self.failures, self._plane = [], [], plane
+        web.Server.__init__(self, self._review, tls=plane.authority.issue("admission"))
+        Handlers.__init__(self)
+        self._plane = plane
 
     def install(self):
         hook = {
@@ -58,23 +77,13 @@ class Admission(web.Server):
         asked = review.pop("request")
         response = {"uid": asked["uid"], "allowed": True}
         try:
-            if patch := [operation for handle in list(self.handlers) for operation in handle(asked) or ()]:
+            if patch := self.patch_for(asked):
                 response |= {"patchType": "JSONPatch", "patch": base64.b64encode(json.dumps(patch).encode()).decode()}
         except DeniedError as error:
             response |= {"allowed": False, "status": {"code": error.args[0], "message": error.args[1]}}
         except Exception:
             self.failures.append(traceback.format_exc())
         return review | {"response": response}
-
-    def once(self, when, act):
-        """Runs `act` while the first request that `when` accepts is held."""
-
-        def handle(request):
-            if not request["dryRun"] and when(request):
-                self.handlers.remove(handle)
-                act()
-
-        self.handlers.append(handle)
 
 
 def is_eviction(request):

@@ -24,7 +24,35 @@ VALUES = {
 }
 
 
-class Cluster:
+class Observed:
+    """What tests ask of a cluster, live or simulated."""
+
+    def series(self, start):
+        """The lines of the running replicas' metrics that begin so."""
+        lines = (line for page in self.metric_pages() for line in page.splitlines())
+        return [line for line in lines if line.startswith(f"podgravity_{start}")]
+
+    def metric(self, start):
+        return sum(float(line.split()[-1]) for line in self.series(start))
+
+    def passed(self):
+        """How many new pods were not steered, by reason."""
+        counts = {why.name: self.metric(f'passed_pods_total{{reason="{why.name}"}}') for why in SkipReason}
+        return {why: round(count) for why, count in counts.items() if count}
+
+    def peers(self, namespace):
+        return [
+            exporters.Peer(
+                namespace, pod["metadata"]["labels"]["app"], pod["metadata"]["name"], pod["spec"]["nodeName"]
+            )
+            for pod in self.kube.items("Pod", namespace)
+            if is_ready(pod)
+        ]
+
+
+class Cluster(Observed):
+    wait_for = staticmethod(servers.wait_for)
+
     def __init__(self, folder, stack, *, subnet=None):
         self.folder, self._stack = folder, stack
         self.plane = ControlPlane(folder, stack, subnet=subnet)
@@ -32,7 +60,7 @@ class Cluster:
         self.admission = stack.enter_context(admission.Admission(self.plane))
         self.admission.install()
         self.exporter = stack.enter_context(exporters.Exporter(lambda: ()))
-        self.forwarder = None
+        self.forwarder = self.values = None  # `values` are those of the working tree's install
         # podgravity's own pods get a node to themselves, so that they take none of a test's room.
         system = manifests.node(SYSTEM_NODE, zone="zone-a", rack="system", cpu="16", memory="64Gi")
         self.kube.create(system | {"spec": {"taints": [{"key": "system", "effect": "NoSchedule"}]}})
@@ -58,20 +86,33 @@ class Cluster:
 
     def install(self, release=releases.INSTALLED, *flags, **values):
         output = self.helm("upgrade", "--install", "--wait", *flags, values=values, release=release).stdout
+        self.values = values if release == releases.INSTALLED and not flags else None
+        self.forward()
+        self.await_operators(values.get("replicas", 2))
+        return output
+
+    def uninstall(self, *, crds=True):
+        self.helm("uninstall", "--ignore-not-found", "--wait")
+        self.values = None
+        for kind in ("ConfigMap", "Lease") * crds:
+            self.kube.delete(kind, "", NAMESPACE)
+        if crds:
+            self.kube.delete("CustomResourceDefinition")
+            servers.wait_for(lambda: not self.kube.items("CustomResourceDefinition"), "the CRDs to go")
+        servers.wait_for(lambda: not self.operators(), "the operator's pods to go")
+
+    def forward(self):
+        """Gives the webhook's Service its endpoints."""
         if self.forwarder:
             self.forwarder.close()
         address = (self.kube.get("Service", "podgravity", NAMESPACE)["spec"]["clusterIP"], 9443)
         self.forwarder = containers.Forwarder(
             address,
             lambda: [
-                (one.address, one.ports["webhook"])
-                for one in self.operators()
-                if one.ready and one.serving and "webhook" in one.ports
+                (one.address, one.ports["webhook"]) for one in self.operators() if one.ready and "webhook" in one.ports
             ],
         )
         self._stack.callback(self.forwarder.close)
-        self.await_operators(values.get("replicas", 2))
-        return output
 
     def serve_resource_metrics(self):
         if self.kube.get("Service", "metrics", "monitoring") is None:
@@ -100,16 +141,19 @@ class Cluster:
         identity = servers.wait_for(holder, "a leader")
         return servers.wait_for(find, "the leader's process")
 
-    def metric(self, series):
-        """Summed over the replicas that run. `series` is a name, or the start of a line of the metrics page."""
-        pages = (one.fetch("/metrics").data.decode() for one in self.operators() if one.process.running)
-        lines = (line for page in pages for line in page.splitlines() if line.startswith(f"podgravity_{series}"))
-        return sum(float(line.split()[-1]) for line in lines)
+    def metric_pages(self):
+        return [one.fetch("/metrics").data.decode() for one in self.operators() if one.process.running]
 
-    def passed(self):
-        """How many new pods were not steered, by reason."""
-        counts = {why.name: self.metric(f'passed_pods_total{{reason="{why.name}"}}') for why in SkipReason}
-        return {why: round(count) for why, count in counts.items() if count}
+    def constant(self, namespace, flows):
+        """A query that the real Prometheus answers at once, with no scrapes to wait for."""
+        parts = []
+        for client, server, rate in flows:
+            query = f"vector({rate})"
+            ends = {"source": client, "destination": server}
+            for label, value in (ends | {f"{end}_namespace": namespace for end in ends}).items():
+                query = f'label_replace({query}, "{label}", "{value}", "", "")'
+            parts.append(query)
+        return " or ".join(parts)
 
     def as_the_operator(self):
         return Kube(self.plane.server, self.plane.token_of(NAMESPACE, "podgravity"), self.plane.authority.file)
@@ -121,14 +165,8 @@ class Cluster:
             [sys.executable, "-m", "podgravity", *map(str, arguments)], env=environment, capture_output=True, text=True
         )
 
-    def peers(self, namespace):
-        return [
-            exporters.Peer(
-                namespace, pod["metadata"]["labels"]["app"], pod["metadata"]["name"], pod["spec"]["nodeName"]
-            )
-            for pod in self.kube.items("Pod", namespace)
-            if is_ready(pod)
-        ]
+    def whole_log(self):
+        return "".join(log.read_text() for log in self.folder.glob("podgravity-*.log"))
 
     def logs(self):
         return "\n".join(f"== {one.name}\n{one.process.log.read_text()[-6000:]}" for one in self.operators())

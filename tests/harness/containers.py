@@ -18,12 +18,29 @@ import urllib3
 
 from tests.harness import releases, servers
 
+IN_POD = (sys.executable, "-P", str(Path(__file__).with_name("in_pod.py")))
 _numbers = itertools.count(1)
 _http = urllib3.PoolManager(retries=False, timeout=2)
 
 
 def is_ours(pod):
-    return pod["spec"]["containers"][0]["image"].startswith("podgravity:") and "args" in pod["spec"]["containers"][0]
+    container = pod["spec"]["containers"][0]
+    return container["image"].rpartition("/")[2].startswith("podgravity:") and "args" in container
+
+
+def pod_environment(plane, scratch, token):
+    """What `IN_POD` needs to take itself for a pod with that service account's token."""
+    scratch.mkdir()
+    (scratch / "token").write_text(token)
+    (scratch / "ca.crt").write_bytes(plane.authority.file.read_bytes())
+    return {
+        "KUBERNETES_SERVICE_HOST": "127.0.0.1",
+        "KUBERNETES_SERVICE_PORT": str(plane.port_for_pods),
+        "KUBECONFIG": "",
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
+        "HOME": str(scratch),
+        "TMPDIR": str(scratch),
+    }
 
 
 class Stopping:
@@ -54,19 +71,10 @@ class Container(Stopping):
         self.address = f"{plane.subnet}.{200 + number // 250}.{1 + number % 250}"
         self.ports = {port["name"]: port["containerPort"] for port in self._spec.get("ports", ())}
         self.ready, self.restart_count, self._probed = False, 0, 0
-        self.serving = True
-        (scratch := plane.folder / self.name).mkdir()
-        (scratch / "token").write_text(plane.token_of(namespace, pod["spec"]["serviceAccountName"]))
-        (scratch / "ca.crt").write_bytes(plane.authority.file.read_bytes())
-        environment = os.environ | {
-            "KUBERNETES_SERVICE_HOST": "127.0.0.1",
-            "KUBERNETES_SERVICE_PORT": str(plane.port_for_pods),
-            "KUBECONFIG": "",
-            "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
-            "HOME": str(scratch),
-            "TMPDIR": str(scratch),
-        }
-        if (tag := self._spec["image"].partition(":")[2]) in releases.COMMITS:
+        scratch, token = plane.folder / self.name, plane.token_of(namespace, pod["spec"]["serviceAccountName"])
+        tag = self._spec["image"].partition(":")[2]
+        environment = os.environ | pod_environment(plane, scratch, token) | {"IMAGE_TAG": tag}
+        if tag in releases.COMMITS:
             environment["PYTHONPATH"] = str(releases.tree(tag) / "controller")
         fields = {"metadata.namespace": namespace, "status.podIP": self.address}
         for variable in self._spec.get("env", ()):
@@ -74,8 +82,7 @@ class Container(Stopping):
                 variable.get("value") or fields[variable["valueFrom"]["fieldRef"]["fieldPath"]]
             )
         arguments = self._with_mounts(plane, pod, scratch) + [f"--address={self.address}"] * bool(self.ports)
-        command = (sys.executable, "-P", Path(__file__).with_name("in_pod.py"), *arguments)
-        self.process = servers.Process(plane.folder / f"{self.name}.log", *command, env=environment)
+        self.process = servers.Process(plane.folder / f"{self.name}.log", *IN_POD, *arguments, env=environment)
 
     def _with_mounts(self, plane, pod, scratch):
         arguments = self._spec["args"]
@@ -104,15 +111,12 @@ class Container(Stopping):
         return self.ready
 
     def freeze(self):
-        """Its Service drops it first. A pod created as its webhook replica dies would pass ungated, and miss."""
-        self.serving = False
-        time.sleep(0.5)
+        """As on a node that has died: it answers nothing, and its Service goes on sending it requests."""
         self.process.popen.send_signal(signal.SIGSTOP)
 
     def restart(self):
         self.ready, self.restart_count = False, self.restart_count + 1
         self.process.start()
-        self.serving = True
 
     def remove(self):
         self.process.kill()

@@ -22,11 +22,11 @@ _AUDIT_POLICY = {
 
 class ControlPlane:
     def __init__(self, folder, stack, *, controllers=True, subnet=None):
-        self.folder, self._stack = folder, stack
+        self.folder, self._stack, self._audit, self._audit_read = folder, stack, [], 0
         self.authority = pki.Authority(folder / "pki")
         self.server, token = f"https://127.0.0.1:{servers.free_port()}", secrets.token_hex()
         self.port_for_pods = self._port = int(self.server.rpartition(":")[2])
-        self.kube = Kube(self.server, token, self.authority.file)
+        self.token, self.kube = token, Kube(self.server, token, self.authority.file)
         self.kubeconfig = self._write_kubeconfig(token)
         # Every ClusterIP is a loopback address that a local process can listen on. Clusters pick apart.
         self.subnet = subnet or f"127.{random.SystemRandom().randrange(20, 250)}"
@@ -80,6 +80,7 @@ class ControlPlane:
             *("--authorization-mode=RBAC", f"--token-auth-file={self.folder / 'tokens.csv'}"),
             *(f"--service-account-key-file={key}", f"--service-account-signing-key-file={key}"),
             *(f"--service-account-issuer={self.server}", f"--service-cluster-ip-range={self.subnet}.0.0/17"),
+            "--audit-log-maxsize=10000",
             "--disable-admission-plugins=ServiceAccount,TaintNodesByCondition",
             *(f"--audit-policy-file={self.folder / 'audit.json'}", f"--audit-log-path={self.folder / 'audit.log'}"),
         )
@@ -129,8 +130,12 @@ class ControlPlane:
         ]["token"]
 
     def _audited(self, word):
-        with (self.folder / "audit.log").open() as lines:
-            return [json.loads(line) for line in lines if word in line and line.endswith("\n")]
+        with (self.folder / "audit.log").open("rb") as log:
+            log.seek(self._audit_read)
+            lines = [line for line in log if line.endswith(b"\n")]
+        self._audit_read += sum(map(len, lines))
+        self._audit += lines
+        return [json.loads(line) for line in self._audit if word.encode() in line]
 
     def requests(self):
         """The operator's, as verb and resource, apart from its Lease and its watches."""

@@ -15,7 +15,15 @@ from tests.harness.kube import KubeError, url
 _RANGES = ("192.0.2", "198.51.100", "203.0.113")  # reserved for documentation
 
 
-class Kubelet:
+class Faults:
+    def reset(self):
+        """A test may delay, or with infinity withhold, the start or the end of an app's pods."""
+        self.start_delay, self.stop_delay, self.restarts = {}, {}, True
+        self.dead_nodes = set()  # they start no pod
+        self.millicores = lambda pods: 100  # what each of one app's pods uses
+
+
+class Kubelet(Faults):
     def __init__(self, plane, stack):
         self._plane, self._kube = plane, plane.kube
         self._stopping, self._woken = threading.Event(), threading.Event()
@@ -28,12 +36,6 @@ class Kubelet:
         thread = threading.Thread(target=self._loop, daemon=True)
         thread.start()
         stack.callback(self._stop, thread)
-
-    def reset(self):
-        """A test may delay, or with infinity withhold, the start or the end of an app's pods."""
-        self.start_delay, self.stop_delay, self.restarts = {}, {}, True
-        self.dead_nodes = set()  # they start no pod
-        self.millicores = lambda pods: 100  # what each of one app's pods uses
 
     def _stop(self, thread):
         self._stopping.set()

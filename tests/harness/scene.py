@@ -8,7 +8,6 @@ from tests.harness import admission, exporters
 from tests.harness.cluster import SYSTEM_NODE
 from tests.harness.kube import make
 from tests.harness.kubelet import is_ready
-from tests.harness.servers import wait_for
 from tests.harness.watcher import Watcher
 
 _numbers = itertools.count(1)
@@ -42,8 +41,9 @@ def merged(base, *changes):
 class Scene:
     def __init__(self, cluster, name=None):
         self.cluster, self.kube, self.name = cluster, cluster.kube, name or f"scene-{next(_numbers)}"
-        self.kube.create(make("Namespace", self.name))
-        self.watcher, self.zones, self._hosts = None, {}, defaultdict(list)
+        if self.kube.get("Namespace", self.name) is None:
+            self.kube.create(make("Namespace", self.name))
+        self.watcher, self.zones, self._hosts, self.wait_for = None, {}, defaultdict(list), cluster.wait_for
         cluster.admission.handlers.append(self._place)
 
     def nodes(self, *names, cpu="4"):
@@ -79,7 +79,7 @@ class Scene:
         for app in apps:
             self.kube.patch(kind, app, self.name, change)
         for app in apps if wait else ():
-            wait_for(lambda app=app: self.has_rolled_out(app, kind), f"the rollout of {app}", 300, pause=0.05)
+            self.wait_for(lambda app=app: self.has_rolled_out(app, kind), f"the rollout of {app}", 300, pause=0.05)
 
     def has_rolled_out(self, app, kind="Deployment"):
         raw = self.kube.get(kind, app, self.name)
@@ -105,7 +105,7 @@ class Scene:
     def budget(self, *apps, **spec):
         selector = {"matchExpressions": [{"key": "app", "operator": "In", "values": apps}]}
         self.kube.create(make("PodDisruptionBudget", apps[0], self.name, spec=spec | {"selector": selector}))
-        wait_for(
+        self.wait_for(
             lambda: self.kube.get("PodDisruptionBudget", apps[0], self.name)["status"].get("observedGeneration"),
             "the budget's status",
         )
@@ -126,7 +126,7 @@ class Scene:
                 spec=spec | {"metrics": [{"type": "Resource", "resource": cpu}]},
             )
         )
-        wait_for(
+        self.wait_for(
             lambda: self.kube.get("HorizontalPodAutoscaler", app, self.name)["status"].get("currentMetrics"),
             "the autoscaler's first reading",
         )
@@ -143,19 +143,8 @@ class Scene:
         self.cluster.prometheus.wait_for_samples(f'{series[0][1]}{{source_workload_namespace="{self.name}"}}', 7)
 
     def constant(self, flows):
-        """The traffic as a custom query that the real Prometheus answers at once, with no scrapes to wait for."""
-        parts = []
-        for client, server, rate in flows:
-            query = f"vector({rate})"
-            for label, value in (
-                ("source", client),
-                ("destination", server),
-                ("source_namespace", self.name),
-                ("destination_namespace", self.name),
-            ):
-                query = f'label_replace({query}, "{label}", "{value}", "", "")'
-            parts.append(query)
-        return {"traffic": {"custom": {"query": " or ".join(parts)}}}
+        """The traffic as a custom query."""
+        return {"traffic": {"custom": {"query": self.cluster.constant(self.name, flows)}}}
 
     def watch(self):
         self.watcher = self.watcher or Watcher(self.kube, self.name)
@@ -175,12 +164,12 @@ class Scene:
         return next((one for one in self.status(name).get("conditions", ()) if one["type"] == kind), {})
 
     def await_state(self, state, name=None, seconds=90):
-        wait_for(lambda: self.status(name).get("state") == state, f"the state {state}", seconds)
+        self.wait_for(lambda: self.status(name).get("state") == state, f"the state {state}", seconds)
         return self.status(name)
 
     def await_cycles(self, count=3):
         seen = {self.status().get("lastReading")}
-        wait_for(lambda: seen.add(self.status().get("lastReading")) or len(seen) > count, "more cycles")
+        self.wait_for(lambda: seen.add(self.status().get("lastReading")) or len(seen) > count, "more cycles")
 
     def await_rest(self, seconds=180):
         """Until a plan made after the last move has no step."""
@@ -189,7 +178,7 @@ class Scene:
             status = self.status()
             return status.get("state") == "Settled" and status["recommendation"]["evictions"] == 0
 
-        wait_for(rests, "the policy to come to rest", seconds, pause=0.3)
+        self.wait_for(rests, "the policy to come to rest", seconds, pause=0.3)
 
     def migrations(self):
         own = (
@@ -205,7 +194,7 @@ class Scene:
                 count - 1 : count
             ]
 
-        return wait_for(closed, "a migration to finish", seconds)[0]["status"]
+        return self.wait_for(closed, "a migration to finish", seconds)[0]["status"]
 
     def pods(self, app=""):
         return self.kube.items("Pod", self.name, app and f"app={app}")
@@ -252,7 +241,7 @@ class Scene:
             seen = all(app["status"].get("readyReplicas") == app["spec"]["replicas"] for app in apps)
             return seen and present == wanted and all(map(is_ready, pods)) and not self.held()
 
-        wait_for(steady, "every workload to be whole", seconds)
+        self.wait_for(steady, "every workload to be whole", seconds)
 
     def assert_unharmed(self):
         self.await_steady()
@@ -281,6 +270,8 @@ class Scene:
             "PodDisruptionBudget",
         ):
             self.kube.delete(kind, "", self.name)
-        wait_for(lambda: not self.kube.delete("Pod", "", self.name, "gracePeriodSeconds=0")["items"], "the pods to go")
+        self.wait_for(
+            lambda: not self.kube.delete("Pod", "", self.name, "gracePeriodSeconds=0")["items"], "the pods to go"
+        )
         self.kube.delete("Node", query=f"fieldSelector=metadata.name!={SYSTEM_NODE}")
-        wait_for(lambda: not (self.kube.delete("DRAPolicy") or {}).get("items"), "the policies to go")
+        self.wait_for(lambda: not (self.kube.delete("DRAPolicy") or {}).get("items"), "the policies to go")

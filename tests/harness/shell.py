@@ -2,19 +2,29 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
-from tests.harness import releases, servers
+from tests.harness import containers, releases, servers
 
 
 class Shell:
-    """It runs in `folder`. With a `release`, podgravity is that earlier one."""
+    """It runs in `folder`. With a `release`, podgravity is that earlier one.
 
-    def __init__(self, plane, folder, release=releases.INSTALLED):
+    With `in_cluster` it runs as in a pod, and so finds Prometheus: the API server's proxy refuses loopback addresses.
+    """
+
+    def __init__(self, plane, folder, release=releases.INSTALLED, *, in_cluster=False):
         self.folder = folder
         tools = [Path(servers.binary("kubectl")).parent, Path(sys.executable).parent, os.environ["PATH"]]
+        if in_cluster:
+            variables = containers.pod_environment(plane, folder / "pod", plane.token)
+            words = ["exec", "env", *(f"{name}={value}" for name, value in variables.items()), *containers.IN_POD]
+            (folder / "pod" / "podgravity").write_text(f'#!/bin/sh\n{shlex.join(words)} "$@"\n')
+            (folder / "pod" / "podgravity").chmod(0o755)
+            tools.insert(0, folder / "pod")
         self._environment = os.environ | {
             "PATH": os.pathsep.join(map(str, tools)),
             "KUBECONFIG": str(plane.kubeconfig),

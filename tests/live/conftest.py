@@ -12,24 +12,39 @@ def stack():
         yield opened
 
 
-@pytest.fixture(scope="module")
-def bare(tmp_path_factory):
-    """A cluster without podgravity, for the tests of one file."""
+@pytest.fixture(scope="session")
+def shared(tmp_path_factory):
+    """The one cluster of all these tests. Each leaves it with no nodes, workloads or policies."""
     with contextlib.ExitStack() as opened:
         yield Cluster(tmp_path_factory.mktemp("cluster"), opened)
 
 
 @pytest.fixture(scope="module")
-def cluster(bare):
-    bare.install()
-    return bare
+def bare(shared):
+    """Without podgravity, for a file whose tests install it themselves."""
+    shared.uninstall()
+    yield shared
+    shared.uninstall()
+
+
+@pytest.fixture
+def values():
+    """The chart's, where a file or a test needs others than the defaults."""
+    return {}
+
+
+@pytest.fixture
+def cluster(shared, values):
+    if shared.values != values:
+        shared.install(**values)
+    return shared
 
 
 @pytest.fixture
 def scene(cluster):
     cluster.await_operators()
-    made = Scene(cluster)
+    made, logged = Scene(cluster), cluster.whole_log()
     yield made
     print(made.migrations(), cluster.kube.items("DRAPolicy"), cluster.logs(), sep="\n")  # shown if the test failed
     made.clear()
-    assert '"exception"' not in "".join(log.read_text() for log in cluster.folder.glob("podgravity-*.log"))
+    assert cluster.whole_log().count('"exception"') == logged.count('"exception"')

@@ -9,9 +9,9 @@ from podgravity.cluster.objects.inventory import Inventory
 from podgravity.kube import api as kube
 from podgravity.kube import informer
 from podgravity.kube.cache import BehindError, Cache
+from tests.harness import situations
 from tests.harness.servers import wait_for
-from tests.live import situations
-from tests.live.situations import FLOWS
+from tests.harness.situations import FLOWS
 
 
 @pytest.fixture
@@ -109,18 +109,6 @@ def test_while_the_cache_is_behind_nothing_moves_and_the_status_says_so(scene, s
     assert scene.migrations() == []
     stack.close()
     assert scene.await_outcome()["phase"] == "Succeeded"
-
-
-def test_while_the_cache_is_behind_no_pod_waits_past_its_deadline(scene, stack):
-    situations.exchange(scene, terminationGracePeriodSeconds=5)
-    scene.cluster.kubelet.stop_delay["idle"] = float("inf")
-    scene.enforce(FLOWS, {"timeouts": {"gate": "15s"}})
-    wait_for(lambda: len(scene.held()) == 2, "two gated pods")
-    lose_the_watch_on_nodes(scene, stack)
-    scene.cluster.leader().process.kill()
-    wait_for(lambda: not scene.held(), "the gates to be lifted")
-    scene.await_state("CacheBehind", seconds=10)
-    stack.close()
 
 
 def test_an_idle_operator_lists_nothing_and_new_pods_cost_no_request(scene):

@@ -1,4 +1,4 @@
-"""The chart, by real Helm. The tests of this file share one cluster, and run in order."""
+"""The chart, by real Helm. The tests of this file run in order."""
 
 import base64
 import json
@@ -12,13 +12,12 @@ import yaml
 from podgravity.demo import shop
 from podgravity.operator.admission import certificates
 from podgravity.policy import parsing
-from tests.harness import servers
+from tests.harness import servers, situations
 from tests.harness.cluster import CHART, NAMESPACE
 from tests.harness.kube import KubeError, make, url
 from tests.harness.scene import EAGER, Scene, merged
 from tests.harness.servers import ROOT, wait_for
-from tests.live import situations
-from tests.live.situations import FLOWS
+from tests.harness.situations import FLOWS
 
 EXTRAS = {name: {"enabled": True} for name in ("serviceMonitor", "alerts", "dashboard")}
 
@@ -29,6 +28,7 @@ def scene(bare):
     yield made
     print(made.migrations(), bare.logs())
     made.clear()
+    bare.prometheus.scrape([(bare.exporter.url, {})])
 
 
 def moves_a_pod(scene):
@@ -222,6 +222,7 @@ def test_every_manifest_of_the_kind_demo_is_accepted(bare, scene, stack):
     scene.add_nodes(
         merged(shop.nodes()[0], {"metadata": {"name": f"kind-{i}", "labels": own}}) for i, own in enumerate(labels)
     )
+    stack.callback(Scene(bare, shop.NAMESPACE).clear)
     listed = subprocess.run(
         [sys.executable, ROOT / "examples/kind/shop.py", "made-up:1"], capture_output=True, check=True
     )
@@ -229,10 +230,10 @@ def test_every_manifest_of_the_kind_demo_is_accepted(bare, scene, stack):
         *json.loads(listed.stdout)["items"],
         *yaml.safe_load_all((ROOT / "examples/kind/prometheus.yaml").read_text()),
     ]:
-        if raw["metadata"]["name"] != "monitoring":  # the test cluster has that namespace, and a Service of that name
-            bare.kube.create(
-                merged(raw, {"metadata": {"namespace": shop.NAMESPACE}}) if raw["kind"] != "Namespace" else raw
-            )
+        if raw["kind"] == "Namespace":
+            bare.kube.create(merged(raw, {"metadata": {"name": "dry"}}), "&dryRun=All")
+        else:  # the test cluster has a Prometheus of its own, by the same name
+            bare.kube.create(merged(raw, {"metadata": {"namespace": shop.NAMESPACE}}))
     values = yaml.safe_load((ROOT / "examples/kind/values.yaml").read_text())
     assert parsing.parse(values["policy"]["spec"]).mode == "Enforce"
     (bare.folder / "kind.yml").write_text(

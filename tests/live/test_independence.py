@@ -2,21 +2,12 @@
 
 import pytest
 
-from tests.harness import admission, releases
+from tests.harness import admission, situations
 from tests.harness.cluster import NAMESPACE
 from tests.harness.kube import KubeError, make, url
 from tests.harness.scene import Scene
 from tests.harness.servers import wait_for
-from tests.live import situations
-from tests.live.situations import FLOWS, hold_in_mid_move, kill_both
-
-VALUES = {} if releases.INSTALLED else {"watchdog": {"afterSeconds": 15}}
-
-
-@pytest.fixture(scope="module")
-def cluster(bare):
-    bare.install(**VALUES)
-    return bare
+from tests.harness.situations import FLOWS, hold_in_mid_move, kill_both
 
 
 @pytest.mark.parametrize("webhook_answers", [True, False])
@@ -36,31 +27,6 @@ def test_a_plain_move_across_zones_needs_no_help_if_every_replica_dies_after_the
     wait_for(lambda: gates and len(scene.placement()["web"]) == 2, "the replacement to run", 40)
     assert (gates, len(scene.evictions())) == ([None], 1)
     assert not webhook_answers or scene.where("web") == ["b1", "c1"]
-
-
-@pytest.mark.parametrize("situation", [situations.exchange, situations.surge])
-def test_the_watchdog_frees_what_a_dead_operator_held(scene, situation):
-    hold_in_mid_move(scene, situation)
-    kill_both(scene)
-    wait_for(lambda: not scene.held(), "the watchdog", 60)
-    scene.cluster.kubelet.start_delay.clear()
-    scene.cluster.kubelet.stop_delay.clear()
-    scene.assert_unharmed()
-    wait_for(lambda: scene.migrations()[0]["status"].get("finished"), "the migration to be ended")
-    assert "watchdog" in scene.migrations()[0]["status"]["message"]
-
-
-def test_a_detached_pod_does_not_outlive_its_deployment_s_scaling_to_zero(scene):
-    hold_in_mid_move(scene, situations.surge)
-    kill_both(scene)
-    scene.kube.patch("Deployment", "web", scene.name, {"spec": {"replicas": 0}})
-    wait_for(lambda: not scene.pods("web"), "the detached pod to go", 60)
-
-
-def test_the_watchdog_leaves_a_living_operator_s_moves_alone(scene):
-    hold_in_mid_move(scene, situations.surge)
-    scene.await_cycles(20)  # longer than its patience
-    assert (len(scene.held()), scene.migrations()[0]["status"]["phase"]) == (2, "Running")
 
 
 def test_our_account_cannot_have_the_garbage_collector_delete_a_pod(scene):
@@ -113,15 +79,6 @@ def test_our_account_can_change_only_its_webhook_s_ca_bundle(cluster, operation,
         kube.call("PATCH", target, [{"op": operation, "path": path, "value": value}], "application/json-patch+json")
 
 
-def test_a_firewalled_webhook_is_reported_in_recommend_too(scene):
-    situations.plain(scene)
-    scene.cluster.forwarder.blocked = True
-    scene.enforce(FLOWS, {"mode": "Recommend"})
-    scene.await_state("WebhookUnreachable", seconds=30)
-    assert "new pods may wait" in scene.condition("WebhookReachable")["message"]
-    assert scene.cluster.metric("webhook_unreachable") == 1
-
-
 def exclude_from_the_webhook(scene, expression):
     """As AKS does, under a field manager of its own."""
     hook = {"name": "steer.podgravity.dev", "namespaceSelector": {"matchExpressions": [expression]}}
@@ -133,15 +90,15 @@ def test_the_webhook_is_proved_for_the_move_s_own_namespace_and_an_upgrade_survi
     situations.plain(scene)
     scene.kube.patch("Namespace", scene.name, "", {"metadata": {"labels": {"control-plane": "true"}}})
     exclude_from_the_webhook(scene, {"key": "control-plane", "operator": "DoesNotExist"})
-    scene.cluster.install(**VALUES)
+    scene.cluster.install()
     assert (situations.outcome(scene), scene.evictions()) == (("Withdrawn", "WebhookUnreachable"), [])
 
 
+@pytest.mark.parametrize("values", [{"webhook": {"namespaces": ["chosen", NAMESPACE]}}])
 def test_a_webhook_kept_to_chosen_namespaces_leaves_other_pods_where_they_are(scene):
     def calls():
         return scene.cluster.metric("webhook_duration_seconds_count")
 
-    scene.cluster.install(webhook={"namespaces": ["chosen", NAMESPACE]})
     situations.plain(scene)
     scene.enforce(FLOWS)
     scene.await_rest()

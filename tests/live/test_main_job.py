@@ -7,11 +7,10 @@ import pytest
 from benchmarks import published
 from podgravity.demo import manifests
 from tests.builders import ZONE, spread
-from tests.harness import demo_cluster
+from tests.harness import demo_cluster, situations
 from tests.harness.kube import make
 from tests.harness.scene import PINNED
 from tests.harness.servers import wait_for
-from tests.live import situations
 
 ONLY_EVICT = {"steering": {"newPods": False}}  # or gains as small as these would be left to the next rollout
 

@@ -7,33 +7,18 @@ import pytest
 
 from benchmarks import steered
 from tests.builders import HOST, PREFERRED, REQUIRED, ZONE, spread, term
+from tests.controllers.test_steering import NODES, shop, zones
 from tests.harness import admission
 from tests.harness.kube import KubeError, make, url
 from tests.harness.kubelet import is_ready
 from tests.harness.scene import PINNED
 from tests.harness.servers import wait_for
-from tests.live.situations import FLOWS, kill_both
-
-NODES = [f"{zone}{index}" for zone in "abc" for index in range(1, 5)]
-ANYWHERE = {"limits": {"maxZoneSharePercent": 100, "maxNodeSharePercent": 100}}
+from tests.harness.situations import kill_both
 
 
-@pytest.fixture(scope="module")
-def cluster(bare):
-    bare.install(steerOnly=True)
-    return bare
-
-
-def shop(scene, hosts=("a1", "c1"), *changes, policy=ANYWHERE, **pod_spec):
-    """`web` calls `db`, which is pinned to b1."""
-    scene.nodes(*NODES, cpu="16")
-    scene.deploy("db", ["b1"], PINNED, wait=False)
-    scene.deploy("web", hosts, *changes, **pod_spec)
-    scene.steer(FLOWS, policy)
-
-
-def zones(scene, app="web"):
-    return Counter(node[0] for node in scene.where(app))
+@pytest.fixture
+def values():
+    return {"steerOnly": True}
 
 
 def test_a_rollout_lands_beside_its_partner_with_no_eviction_and_the_saving_is_true(scene):
@@ -75,45 +60,6 @@ def test_this_install_may_not_evict_or_patch_a_pod_and_enforce_says_so(scene):
     scene.await_cycles(1)
     scene.roll_out("web")
     assert scene.where("web") == ["b1"] * 2
-
-
-def test_scale_ups_crashes_and_a_return_from_zero_are_steered(scene):
-    shop(scene, ["a1"])
-    scene.kube.patch("Deployment", "web", scene.name, {"spec": {"replicas": 3}})
-    scene.await_steady()
-    assert scene.where("web") == ["a1", "b1", "b1"]
-    [first] = (pod for pod in scene.pods("web") if pod["spec"]["nodeName"] == "a1")
-    scene.kube.delete("Pod", first["metadata"]["name"], scene.name)
-    wait_for(lambda: scene.where("web") == ["b1"] * 3, "the replacement")
-    scene.deploy("other", ["c1"])
-    scene.change_policy(**scene.constant([*FLOWS, ("other", "db", 1e6)]))
-    scene.await_cycles(2)
-    scene.kube.patch("Deployment", "web", scene.name, {"spec": {"replicas": 0}})
-    scene.await_cycles(4)
-    scene.kube.patch("Deployment", "web", scene.name, {"spec": {"replicas": 2}})
-    scene.await_steady()
-    assert scene.where("web") == ["b1"] * 2
-
-
-def test_with_no_ready_replica_a_pod_is_not_drawn_to_another_architecture(scene):
-    shop(scene, ["a1"], {"spec": {"strategy": {"type": "Recreate"}}})
-    scene.kube.patch("Node", "b1", "", {"metadata": {"labels": {"kubernetes.io/arch": "arm64"}}})
-    scene.await_cycles(3)
-    scene.roll_out("web")
-    assert scene.slots("web") == [None]
-
-
-def test_a_pod_is_not_steered_away_from_what_its_traffic_needs(scene):
-    """`web` calls an agent on its own node, and `other` sends much to an address that nobody knows."""
-    scene.nodes(*NODES)
-    scene.deploy("db", ["b1"], PINNED, wait=False)
-    scene.deploy("agent", ["a1", "b2"], PINNED, wait=False)
-    scene.kube.patch("Service", "agent", scene.name, {"spec": {"internalTrafficPolicy": "Local"}})
-    scene.deploy("other", ["a2", "b2"], wait=False)
-    scene.deploy("web", ["a1"])
-    scene.steer([*FLOWS, ("web", "agent", 1), ("other", "db", 1e6), ("other", "unknown", 2e7)], ANYWHERE)
-    scene.roll_out("web", "other")
-    assert (scene.slots("web"), sorted(slot[0] for slot in scene.slots("other"))) == (["b2"], ["a", "b"])
 
 
 def test_a_burst_at_full_surge_keeps_the_share_limits(scene):
@@ -189,27 +135,6 @@ def test_a_pod_s_own_wishes_come_first(scene, pod_spec, is_met):
     assert (None not in scene.slots("web"), is_met(scene.where("web"))) == (True, True), scene.where("web")
 
 
-@pytest.mark.parametrize(
-    ("why", "cause"),
-    [
-        ("Held", lambda scene: scene.kube.patch("Deployment", "web", scene.name, PINNED)),
-        ("NotSelected", lambda scene: scene.change_policy(podSelector={"matchLabels": {"app": "db"}})),
-        ("NoTraffic", lambda scene: scene.change_policy(traffic={"custom": {"query": "nothing"}})),
-    ],
-)
-def test_in_doubt_the_pod_passes_untouched_and_a_metric_says_why(scene, why, cause):
-    shop(scene)
-    before = Counter(scene.cluster.passed())
-    cause(scene)
-    wait_for(lambda: scene.status()["observedGeneration"] == 1 + (why != "Held"), "the policy to be read")
-    wait_for(lambda: scene.status()["state"] != "Planning", "a cycle")
-    if why == "Held":  # the policy is as it was, so only a later cycle shows that the annotation has been seen
-        scene.await_cycles(2)
-    scene.roll_out("web")
-    assert [pod["spec"].get("affinity") for pod in scene.pods("web") if is_ready(pod)] == [None] * 2
-    assert Counter(scene.cluster.passed()) - before == {why: 2}
-
-
 @pytest.mark.parametrize("both", [False, True])
 def test_killing_the_operator_in_mid_rollout_loses_only_the_steering(scene, both):
     one_by_one = {"spec": {"strategy": {"rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}}}}
@@ -225,35 +150,6 @@ def test_killing_the_operator_in_mid_rollout_loses_only_the_steering(scene, both
         scene.await_cycles(3)
         scene.roll_out("web")
         assert (scene.slots("web"), zones(scene)) == (["b1"] * 6, {"b": 6})
-
-
-def test_no_pod_is_drawn_to_a_zone_whose_nodes_are_going_unready(scene):
-    shop(scene)
-    scene.kube.patch("Node", "b4", "", {"status": {"conditions": [{"type": "Ready", "status": "Unknown"}]}}, "status")
-    silent = {"key": "node.kubernetes.io/unreachable", "effect": "NoSchedule"}
-    scene.kube.patch("Node", "b4", "", {"spec": {"taints": [silent]}})
-    scene.await_cycles(3)
-    scene.roll_out("web")
-    assert [slot[0] != "b" for slot in scene.slots("web")] == [True] * 2
-
-
-def test_when_a_zone_stops_starting_pods_their_replacements_go_elsewhere(scene):
-    shop(scene)
-    scene.cluster.kubelet.dead_nodes = {node for node in NODES if node[0] == "b"}
-    scene.roll_out("web", wait=False)
-
-    def recovered():
-        """As a person, or a tool that clears stuck pods, would."""
-        for pod in scene.pods("web"):
-            if pod["spec"].get("nodeName", "").startswith("b") and "deletionTimestamp" not in pod["metadata"]:
-                deleted.append(scene.kube.delete("Pod", pod["metadata"]["name"], scene.name))
-        return scene.has_rolled_out("web")
-
-    deleted = []
-    wait_for(lambda: "b1" in scene.where("web"), "the first new pod")
-    scene.await_cycles(3)
-    wait_for(recovered, "the rollout to end", 60, pause=2)
-    assert (len(deleted), "b" in zones(scene)) == (1, False)
 
 
 def test_days_of_rollouts_save_what_the_simulation_says(scene):

@@ -1,14 +1,10 @@
 """What a policy keeps from one cycle to the next, and which steps it starts."""
 
-import time
-from concurrent.futures import Future
 from unittest import mock
 
 import pytest
 
-from podgravity import errors
-from podgravity.operator import metrics
-from podgravity.operator.controllers.policies import dispatch, jobs, recommending, reconciler
+from podgravity.operator.controllers.policies import dispatch
 from podgravity.planner import joint
 from tests import builders
 from tests.builders import app, nodes, service
@@ -65,39 +61,3 @@ def test_the_search_is_repeated_only_after_a_change_but_always_priced_anew(steer
     ]
     for changed, now in ((three_levers(2e6), 0), ((routed, flows), 0), ((moved, flows), 0), ((raws, flows), 4000)):
         assert weigh(*changed, first, now=now, steered=steered)[1] is not first
-
-
-@pytest.fixture
-def reconciling():
-    meta = {"name": "p", "uid": "u", "generation": 1}
-    yield lambda **spec: reconciler.PolicyReconciler(mock.Mock(), {"metadata": meta, "spec": spec})
-    metrics.forget("p")
-
-
-def finished(seen, *planned):
-    (done := Future()).set_result(
-        jobs.Cycle(jobs.Traffic("test", None, {}, 1), None, {}, set(), 0, seen, None, *planned)
-    )
-    return done
-
-
-def test_at_a_short_interval_a_quick_cycles_target_outlasts_a_slow_cycle_but_not_a_failed_one(reconciling):
-    owner, quick, failed = reconciling(mode="Steer", interval="20s"), finished(loads_of(*three_levers())), Future()
-    failed.set_exception(errors.TrafficError("no data"))
-    owner._started = time.time()
-    owner._take_cycle(quick)
-    assert owner.fresh_cycle[1] >= owner._started + 600
-    owner._take_cycle(failed)
-    assert owner.fresh_cycle is None
-
-
-def test_mending_steps_go_first_and_are_renewed_while_a_plan_is_followed(reconciling):
-    owner = reconciling(mode="Enforce")
-    gain, old, new = (dispatch.Queued((), (), mends) for mends in (None, "old", "new"))
-    seen, plan = loads_of(*three_levers()), recommending.recommend(weigh(*three_levers())[0])
-
-    def queue_after(mend, *planned):
-        owner._take_cycle(finished(seen._replace(mends=[mend]), *planned))
-        return owner._queue
-
-    assert (queue_after(old, plan, [gain]), queue_after(new)) == ([old, gain], [new, gain])

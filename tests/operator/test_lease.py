@@ -7,7 +7,14 @@ from podgravity.operator.lease import Lease
 
 
 class Server:
+    """It is the clock too."""
+
     raw, now = None, 0
+
+    def time(self):
+        return self.now
+
+    monotonic = time
 
     def get(self, *_, **__):
         return copy.deepcopy(self.raw)
@@ -21,7 +28,7 @@ class Server:
 
 def replicas():
     server = Server()
-    leader, follower = (Lease(server, "ours", 15, lambda: server.now) for _ in range(2))
+    leader, follower = (Lease(server, server, "ours", 15) for _ in range(2))
     assert (leader.renew(), follower.renew()) == (True, False)
     return SimpleNamespace(server=server, leader=leader, follower=follower)
 

@@ -7,6 +7,7 @@ import pytest
 
 from podgravity import errors
 from podgravity.operator import crds, metrics
+from podgravity.operator.clock import Clock
 from podgravity.operator.controllers.policies import jobs, recommending
 from podgravity.operator.controllers.policies.reporter import Blocker, StatusReporter
 from podgravity.operator.state.ledger import PolicyTotals
@@ -29,7 +30,7 @@ def policy():
     events = mock.Mock()
 
     def reporter(stored=None):
-        return StatusReporter(events, {"name": "p"}, {"metadata": {"generation": 1}, "status": stored})
+        return StatusReporter(events, Clock(), {"name": "p"}, {"metadata": {"generation": 1}, "status": stored})
 
     def cycle(raws, flows, *, replan=True, **more):
         plan = recommending.recommend(weigh(raws, flows, **more)[0]) if replan else None

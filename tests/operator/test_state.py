@@ -38,7 +38,7 @@ def holding(state):
 
 def test_format_1_opens_whole():
     assert {"formatVersion": 1} | store.LedgerStore(holding(LEDGER), "ours").ledger.dump() == json.loads(LEDGER)
-    assert store.load_average(holding(AVERAGE), "ours", "uid") == store.Average("Istio", {("a", "b"): 5.5}, 6, 1)
+    assert store.read_average(holding(AVERAGE).get()) == store.Average("Istio", {("a", "b"): 5.5}, 6, 1)
     migration = record.Migration.read(json.loads(MIGRATION))
     assert {"spec": migration.spec.dump(), "status": migration.status.dump()} == json.loads(MIGRATION)
 
@@ -58,10 +58,9 @@ def test_the_traffic_of_the_largest_cluster_fits_a_config_map():
         (f"team-{i % 977}/deployment/{hash((i, 1)):x}", f"team/deployment/{hash((i, 2)):x}"): i + 0.5
         for i in range(60_000)
     }
-    store.save_average(
-        SimpleNamespace(get=lambda *_: None, create=written.append), "ours", {"uid": "u"}, store.Average("Istio", rates)
-    )
-    kept = store.load_average(SimpleNamespace(get=lambda *_: written[0]), "ours", "u").rates
+    stored = store.PolicyStore(SimpleNamespace(get=lambda *_: None, create=written.append), "ours", {"uid": "u"})
+    stored.save("traffic", store.pack_average(store.Average("Istio", rates)))
+    kept = store.read_average(written[0]).rates
     assert len(base64.b64decode(written[0]["binaryData"]["state.json.gz"])) < 2**20
     assert sorted(kept.values()) == sorted(rates.values())[-len(kept) :]
 

@@ -7,9 +7,10 @@ import pytest
 from podgravity.cluster.objects import inventory, read_pod
 from podgravity.cluster.rules.protections import Scope
 from podgravity.kube import cache
-from podgravity.operator.controllers.steering.steerer import Steerer, SteeringState
+from podgravity.operator.controllers.steering.steerer import SkippedError, Steerer, SteeringState
 from tests.builders import app, nodes
 from tests.harness.scene import PINNED, merged
+from tests.harness.simulated.cluster import Clock
 from tests.steering.scenes import planned
 
 
@@ -39,7 +40,7 @@ def stateful_set():
     for meta in (one for raw in raws for one in (raw["metadata"], *raw["metadata"].get("ownerReferences", ()))):
         meta["uid"] = meta["name"]
     scene, watched = planned(raws, [("web", "db", 1e6)], {"mode": "Steer"}), Watched(raws)
-    steerer = Steerer(watched, "podgravity")
+    steerer = Steerer(watched, Clock(), "podgravity")
     steerer.follow([SteeringState(Scope.of("p", scene.policy), scene.policy, scene.targets, until=math.inf)])
     members = [raw for raw in raws if raw["kind"] == "Pod" and raw["metadata"]["name"].startswith("web")]
     return steerer, watched, members
@@ -47,7 +48,7 @@ def stateful_set():
 
 def slot_for_the_next(steerer, watched, member):
     watched.raws.remove(member)
-    return steerer.pick_node(member | {"spec": member["spec"] | {"nodeName": None}, "status": {}}, "1").slot
+    return steerer.pick_node(member | {"spec": member["spec"] | {"nodeName": None}, "status": {}}).slot
 
 
 def test_a_new_pod_waits_for_the_watch_to_bring_the_deletion_that_caused_it():
@@ -58,8 +59,14 @@ def test_a_new_pod_waits_for_the_watch_to_bring_the_deletion_that_caused_it():
     assert not steerer.awaits_owner("shop", owner)
 
 
-def test_a_member_keeps_its_zone_though_its_sibling_was_replaced_a_moment_ago(monkeypatch):
-    monkeypatch.setattr("time.time", lambda: 2e9)
+def test_a_pod_that_does_not_know_its_owner_s_uid_gets_no_slot():
+    steerer, watched, (member, *_) = stateful_set()
+    member["metadata"]["ownerReferences"][0]["uid"] = "guessed"
+    with pytest.raises(SkippedError):
+        slot_for_the_next(steerer, watched, member)
+
+
+def test_a_member_keeps_its_zone_though_its_sibling_was_replaced_a_moment_ago():
     steerer, watched, members = stateful_set()
 
     def replaced(member):

@@ -12,12 +12,17 @@ from podgravity.operator.admission import forwarding
 from podgravity.operator.admission.webhook import Webhook, patch_for
 from podgravity.operator.controllers.migrations import probe
 from podgravity.operator.controllers.steering import failing
+from tests.harness.simulated.cluster import Clock
 from tests.operator.runs import PLAIN, Run, move, pod
 
 
 def created(name="web", kind="ReplicaSet", uid="web-owner", **spec):
     return {
-        "metadata": {"name": name, "ownerReferences": [{"kind": kind, "uid": uid, "controller": True}]},
+        "metadata": {
+            "name": name,
+            "namespace": "shop",
+            "ownerReferences": [{"kind": kind, "uid": uid, "controller": True}],
+        },
         "spec": spec,
     }
 
@@ -55,22 +60,19 @@ def test_only_a_pod_that_may_be_awaited_costs_a_request(announced, watched, owne
     api = SimpleNamespace(
         get=lambda *_, **__: asked.append("get") or raw, items=lambda *_, **__: asked.append("list") or [raw]
     )
-    webhook = Webhook(
-        api, {"/m": cached} if watched else {}, SimpleNamespace(announced=lambda: announced, steering_at=str), None
-    )
-    request = {"operation": "CREATE", "resource": {"resource": "pods"}, "object": created(uid=owner)}
-    assert (bool(asyncio.run(webhook.review(request))), asked) == (gated, requests)
+    lease = SimpleNamespace(announced=lambda: announced, steering_at=str)
+    webhook = Webhook(api, Clock(), SimpleNamespace(items=lambda: [cached] * watched), lease, None)
+    assert (bool(asyncio.run(webhook.review(created(uid=owner), dry_run=False))), asked) == (gated, requests)
 
 
 def following(ask):
     """A replica that does not lead, and its Lease."""
     lease = SimpleNamespace(steering_at=lambda: "elsewhere", readings=1)
-    return Webhook(None, None, lease, SimpleNamespace(ask=ask)), lease
+    return Webhook(None, Clock(), None, lease, SimpleNamespace(ask=ask)), lease
 
 
 def reviewed(webhook):
-    request = {"operation": "CREATE", "resource": {"resource": "pods"}, "namespace": "shop", "object": created()}
-    return asyncio.run(webhook.review(request))
+    return asyncio.run(webhook.review(created(), dry_run=False))
 
 
 def test_whoever_poses_as_the_leader_can_add_nothing_but_affinity():
@@ -104,23 +106,39 @@ def test_the_leader_is_left_alone_after_two_timeouts_in_a_row_and_not_after_one(
 
     monkeypatch.setattr(forwarding.aiohttp, "ClientSession", lambda **_: SimpleNamespace(post=post))
     monkeypatch.setattr(forwarding, "_trusting", str)
-    forwarder = forwarding.Forwarder("host", tmp_path)
+    forwarder = forwarding.Forwarder("host", tmp_path, Clock())
 
     async def at_once(count):
-        return any(await asyncio.gather(*(forwarder.ask("leader", {}) for _ in range(count))))
+        return any(await asyncio.gather(*(forwarder.ask("leader", created()) for _ in range(count))))
 
     answered = [asyncio.run(at_once(count)) for count in (3, 1, 1, 1, 1, 1, 1)]
     assert (answered, late) == ([False, True, False, True, False, False, False], [False])
 
 
+def test_a_replica_s_proof_is_its_key_and_the_key_before_holds_for_ten_minutes(tmp_path):
+    clock = Clock()
+
+    def given(key, proof=None):
+        (tmp_path / "tls.key").write_text(key)
+        (proof := proof or forwarding.Proof(tmp_path, clock)).refresh()
+        return proof
+
+    early, late, stranger = given("old"), given("old"), given("other")
+    assert not any(early.accepts(header) for header in ("", "Bearer ", "Bearer é,", stranger.header()))
+    given("new", early)
+    assert (early.accepts(late.header()), late.accepts(early.header())) == (True, True)
+    clock.now += 601
+    assert (early.accepts(late.header()), early.accepts(given("new", late).header())) == (False, True)
+
+
 def test_a_failed_probe_is_retried_soon_and_then_ever_less_often(monkeypatch):
-    clock, asked = SimpleNamespace(time=lambda: 1000 + second), []
-    monkeypatch.setattr(probe, "time", clock)
-    monkeypatch.setattr(probe, "webhook_is_reached", lambda _: asked.append(second) or second > 150)
-    made = probe.Probe(None)
-    for second in range(260):
-        assert made.reached() == (second >= 180)
-    assert asked == [0, 4, 12, 28, 60, 120, 180, 240]
+    clock, asked = SimpleNamespace(monotonic=lambda: second), []
+    monkeypatch.setattr(probe, "webhook_is_reached", lambda _: asked.append(second) or not 0 < second < 210)
+    second = 0
+    made = probe.Probe(None, clock)
+    for second in range(320):
+        assert made.check().reached == (not 60 <= second < 240)
+    assert asked == [0, 60, 64, 72, 88, 120, 180, 240, 300]
 
 
 @pytest.mark.parametrize(("usual", "age", "stuck"), [(1, 29, False), (1, 31, True), (60, 170, False), (60, 190, True)])

@@ -1,7 +1,6 @@
 """Situations with one right step each. `web` on a1 calls `db`, which is pinned to b1."""
 
 from tests.harness.scene import PINNED
-from tests.harness.servers import wait_for
 
 FLOWS = [("web", "db", 1e6)]
 ONCE = {"limits": {"cooldown": "1h"}}
@@ -70,13 +69,13 @@ def hold_in_mid_move(scene, situation):
     kubelet.stop_delay["idle"] = kubelet.start_delay["web"] = float("inf")
     scene.enforce(FLOWS)
     phase = "Gated" if situation is exchange else "Released"
-    wait_for(
+    scene.wait_for(
         lambda: [
             m for raw in scene.migrations() for m in raw.get("status", {}).get("moves", ()) if m["phase"] == phase
         ],
         phase,
     )
-    wait_for(lambda: len(scene.held()) == (1 if situation is plain else 2), "the pods to be held")
+    scene.wait_for(lambda: len(scene.held()) == (1 if situation is plain else 2), "the pods to be held")
 
 
 def kill_both(scene):

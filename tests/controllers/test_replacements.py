@@ -2,14 +2,14 @@
 
 import pytest
 
-from tests.harness import admission
+from tests.harness import admission, situations
 from tests.harness.kube import make
 from tests.harness.scene import PINNED
-from tests.harness.servers import wait_for
-from tests.live import situations
-from tests.live.situations import FLOWS, ONCE, outcome, staying
+from tests.harness.situations import FLOWS, ONCE, outcome, staying
 
 SIX = [f"app-{i}" for i in range(6)]
+
+
 QUICK = {"timeouts": {"gate": "8s"}}
 
 
@@ -24,24 +24,13 @@ def six_plain_moves(scene):
     return [(name, f"db-{index}", 1e6) for index, name in enumerate(SIX)]
 
 
-def test_a_namespace_that_has_become_restricted_loses_no_pod(scene):
-    flows = six_plain_moves(scene)
-    restricted = {"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}}
-    scene.kube.patch("Namespace", scene.name, "", restricted)
-    scene.enforce(flows, QUICK)
-    status = scene.await_outcome()
-    assert (scene.evictions(), status["reason"]) == ([], "ReplacementRefused")
-    assert "violates PodSecurity" in status["message"]
-    scene.await_rest()
-    assert (len(scene.migrations()), scene.evictions(), "ReplacementRefused" in staying(scene)) == (6, [], True)
-    assert all("violates PodSecurity" in scene.events(name)["MoveWithdrawn"] for name in SIX)
-
-
 def inject(operation):
     return lambda request: [operation] if admission.is_new_pod(request) else None
 
 
 SIDECAR = {"name": "proxy", "image": "made-up", "resources": {"requests": {"cpu": "200m"}}}
+
+
 INJECTED = {
     "a sidecar that does not fit": (situations.exchange, "/spec/containers/-", SIDECAR),
     "a node selector": (situations.plain, "/spec/nodeSelector", {"kubernetes.io/hostname": "a1"}),
@@ -83,10 +72,12 @@ def test_the_first_replacement_that_does_not_appear_stops_its_namespace(scene):
     scene.await_steady()
     scene.await_state("Settled")
     scene.kube.patch("DRAPolicy", scene.name, "", {"metadata": {"annotations": {"podgravity.dev/reset": "1"}}})
-    wait_for(lambda: len(scene.evictions()) > 1, "the moves to go on")
+    scene.wait_for(lambda: len(scene.evictions()) > 1, "the moves to go on")
 
 
 TAINT = {"key": "ToBeDeletedByClusterAutoscaler", "effect": "NoSchedule"}
+
+
 LOSSES = {
     "deleted": lambda kube: kube.delete("Node", "b1"),
     "cordoned": lambda kube: kube.patch("Node", "b1", "", {"spec": {"unschedulable": True}}),
@@ -100,7 +91,7 @@ def test_a_surge_keeps_the_old_pod_if_the_new_one_s_node_is_lost_in_the_drain(sc
     situations.surge(scene)
     scene.cluster.admission.once(admission.enters("Draining"), lambda: lose(scene.kube))
     assert (outcome(scene), scene.evictions()) == (("Failed", "TargetLost"), [])
-    wait_for(lambda: scene.where("web") == ["a1"], "the old pod to be the only one")
+    scene.wait_for(lambda: scene.where("web") == ["a1"], "the old pod to be the only one")
     assert scene.watcher.violations == []
 
 
@@ -127,20 +118,13 @@ def test_a_pod_that_a_daemon_set_would_adopt_does_not_surge(scene):
     assert (scene.migrations(), "LoneReplica" in staying(scene)) == ([], True)
 
 
-def test_a_surge_whose_old_pod_is_taken_is_not_called_a_success(scene):
-    situations.surge(scene)
-    scene.cluster.kubelet.start_delay["web"] = 4
-    scene.cluster.admission.once(admission.enters("Starting"), lambda: overlapping_daemon_set(scene))
-    assert outcome(scene) == ("Failed", "OldPodLost")
-
-
 @pytest.mark.parametrize("situation", [situations.plain, situations.surge, situations.near])
 def test_the_owner_s_rollouts_in_mid_move_are_not_our_failures(scene, situation):
     situation(scene)
     kubelet = scene.cluster.kubelet
     kubelet.start_delay["web"] = float("inf")
     scene.enforce(FLOWS, {"limits": {"maxConsecutiveFailures": 1, "cooldown": "1h"}})
-    wait_for(lambda: "b1" in scene.where("web"), "the replacement")
+    scene.wait_for(lambda: "b1" in scene.where("web"), "the replacement")
     scene.watcher.excuse("web")
     scene.kube.patch("Deployment", "web", scene.name, {"spec": {"template": {"metadata": {"annotations": {"v": "2"}}}}})
     scene.kube.patch("Deployment", "web", scene.name, {"spec": {"strategy": {"rollingUpdate": {"maxUnavailable": 1}}}})

@@ -2,13 +2,10 @@
 
 from podgravity.demo import manifests
 from tests.harness.scene import PINNED, merged
-from tests.harness.servers import wait_for
 
 
 def loads(scene):
-    """The metric's series, from whichever replica leads."""
-    pages = (one.fetch("/metrics").data.decode() for one in scene.cluster.operators())
-    return [line for page in pages for line in page.splitlines() if line.startswith("podgravity_busiest_replica_ratio")]
+    return scene.cluster.series("busiest_replica_ratio")
 
 
 def await_load(scene, load):
@@ -17,8 +14,10 @@ def await_load(scene, load):
         return [one["busiestReplica"] for one in watched.get("worst", ())] == [load] and watched
 
     labels = f'namespace="{scene.name}",policy="{scene.name}",service="api"'
-    wait_for(lambda: loads(scene) == [f"podgravity_busiest_replica_ratio{{{labels}}} {load}"], f"a load of {load}", 180)
-    return wait_for(reported, f"a load of {load} in the status")
+    scene.wait_for(
+        lambda: loads(scene) == [f"podgravity_busiest_replica_ratio{{{labels}}} {load}"], f"a load of {load}", 180
+    )
+    return scene.wait_for(reported, f"a load of {load} in the status")
 
 
 def test_an_overloaded_replica_is_reported_and_in_enforce_relieved_at_a_loss(scene):
@@ -30,7 +29,7 @@ def test_an_overloaded_replica_is_reported_and_in_enforce_relieved_at_a_loss(sce
     scene.enforce([("web", "api", 1e6), ("api", "db", 1e6)], {"mode": "Recommend", "algorithm": {"evictFor": "Money"}})
     watched = await_load(scene, 3.0)
     assert (watched["overloaded"], watched["worst"][0]["remedy"], scene.evictions()) == (1, "Move", [])
-    wait_for(lambda: "takes 3 times" in scene.events(scene.name).get("ReplicaOverloaded", ""), "the Event")
+    scene.wait_for(lambda: "takes 3 times" in scene.events(scene.name).get("ReplicaOverloaded", ""), "the Event")
 
     scene.change_policy(mode="Enforce")
     assert scene.await_outcome()["phase"] == "Succeeded"
@@ -48,7 +47,7 @@ def test_an_overloaded_replica_is_reported_and_in_enforce_relieved_at_a_loss(sce
     scene.await_state("Recommending")
     await_load(scene, 1.5)
     scene.kube.delete("Service", "api", scene.name)
-    wait_for(lambda: scene.status().get("localRouting", {}).get("services") == 0, "the Service to be forgotten")
+    scene.wait_for(lambda: scene.status().get("localRouting", {}).get("services") == 0, "the Service to be forgotten")
     assert loads(scene) == []
 
 
@@ -66,5 +65,5 @@ def test_on_aws_enforce_evicts_for_money_and_not_for_a_gain_inside_a_zone(scene)
     assert scene.status()["columns"]["price"] == "$0.02/GiB (AWS)"
 
     scene.change_policy(algorithm={"evictFor": "Cost"})  # so that move was open all along
-    wait_for(lambda: scene.where("near") == ["b1"], "the move inside the zone", 120)
+    scene.wait_for(lambda: scene.where("near") == ["b1"], "the move inside the zone", 120)
     scene.assert_unharmed()

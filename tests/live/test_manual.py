@@ -1,0 +1,162 @@
+"""Every command that the docs, the chart, a plan or an error tells a user to run, run as it is written."""
+
+import json
+import re
+
+import pytest
+
+from tests.harness import manual
+from tests.harness.cluster import CHART, NAMESPACE
+from tests.harness.scene import PINNED, Scene
+from tests.harness.servers import ROOT
+from tests.harness.shell import Shell, suggested
+
+FLOWS = [("web", "cart", 1e7), ("web", "catalog", 1e7), ("lone", "db", 1e7)]
+NOT_RUN_HERE = {
+    r"(docker|buildah|kind|apt-get) |kubectl --context kind-": "it needs containers, or root",
+    r"make |python3 -m venv|\. \.venv": "it builds the environment that this test runs in",
+    r"helm (repo add|install beyla)": "it needs the internet",
+    r"kubectl -n linkerd-viz port-forward": "it needs a real kubelet",
+    r"podgravity plan -o patches|kubectl get services -A": "test_patches.py runs it",
+    r"(kubectl (get|get -o json|patch|apply|apply --server-side)|podgravity explain)$": "it only names a command",
+}
+
+
+class User:
+    """Fills in the docs' placeholders, and remembers what was run."""
+
+    def __init__(self, scene, folder):
+        self.shell, self.ran = Shell(scene.cluster.plane, folder, in_cluster=True), set()
+        self._filled = {"REGISTRY": "made-up", "IMAGE": "made-up/podgravity", "TAG": "next", "DIR": "kept"}
+        self._filled |= {"URL": scene.cluster.prometheus.url, "FILE": "examples/steer.yaml"}
+        self._filled |= {"NAMESPACE/NAME": "shop/lone", "NAME": "default"}
+        for name in ("helm", "examples"):
+            (folder / name).symlink_to(ROOT / name)
+        rows = "".join(f"shop/{client},shop/{server},{rate}\n" for client, server, rate in FLOWS)
+        (folder / "traffic.csv").write_text(f"source,destination,bytes_per_second\n{rows}")
+
+    def types(self, command, **more):
+        filled = re.sub(rf"\b({'|'.join(self._filled)})\b", lambda found: self._filled[found[0]], command)
+        return self.shell.run(filled, **more)
+
+    def runs(self, start, then="", **more):
+        """The manual's command that begins so."""
+        self.ran.add(command := manual.command(start))
+        return self.types(command + then, **more)
+
+
+@pytest.fixture(scope="module")
+def scene(bare):
+    made = Scene(bare, "shop")
+    made.nodes("a1", "b1", "c1", cpu="8")
+    for app in ("web", "cart", "catalog"):
+        made.deploy(app, ["a1", "b1", "c1"], cpu="100m", wait=False)
+    made.deploy("db", ["b1"], PINNED, cpu="100m", wait=False)
+    made.deploy("lone", ["a1"], cpu="100m")
+    made.export(FLOWS)
+    yield made
+    made.clear()
+
+
+@pytest.fixture(scope="module")
+def user(scene, tmp_path_factory):
+    return User(scene, tmp_path_factory.mktemp("user"))
+
+
+def routing(scene):
+    return [scene.kube.get("Service", name, "shop")["spec"].get("trafficDistribution") for name in ("cart", "catalog")]
+
+
+def test_looking(user):
+    assert "FAIL" not in user.runs("podgravity doctor")
+    for start in ("plan", "plan --prometheus", "plan -n", "plan --max-evictions", "plan --policy e", "plan --policy F"):
+        assert "Save $" in user.runs(f"podgravity {start}")
+    assert "Save $" in user.runs("podgravity demo")
+    assert json.loads(user.runs("podgravity plan --output json"))["advice"]
+    user.runs("podgravity plan --report")
+    assert "<html" in (user.shell.folder / "report.html").read_text()
+    assert ("cart" in user.runs("podgravity explain shop"), "lone" in user.runs("podgravity explain NAME")) == (1, 1)
+
+
+def test_planning_from_files(user):
+    for start in ("podgravity snapshot saved", "podgravity snapshot DIR", "kubectl get -A", "kubectl get --raw"):
+        user.runs(start)
+    user.runs("kubectl cluster-info dump", " --output-directory info")
+    plans = [user.runs(f"podgravity plan --from {one}") for one in ("saved", "dump.json --tr", "dump.json --from")]
+    assert all("Save $" in one for one in (*plans, user.types("podgravity plan --from info --traffic traffic.csv")))
+
+
+def test_routing_and_undoing_it(scene, user):
+    user.runs("kubectl patch -n shop service/catalog")
+    assert routing(scene) == [None, "PreferSameZone"]
+    assert "service/cart" in user.runs("podgravity plan -o commands")
+    user.runs("podgravity plan -o commands >")
+    user.runs("sh routing.sh")
+    assert routing(scene) == ["PreferSameZone"] * 2
+    user.runs("kubectl patch -n shop service/cart")
+    assert routing(scene) == [None, "PreferSameZone"]
+
+
+def test_following_each_plan_s_next_step_ends_in_a_read_only_install(scene, user):
+    commands = ["podgravity plan -n shop"]
+    for _ in range(5):
+        printed = "".join(map(user.types, commands))
+        if commands[-1].startswith("helm install"):
+            break
+        commands = suggested(printed) or ["podgravity plan -n shop"]
+    assert scene.await_state("Recommending", "default")["recommendation"]["evictions"] == 1
+    user.types("podgravity plan --with-advice")  # the status may name it
+    user.runs("helm uninstall podgravity --namespace podgravity")
+
+
+def notes(printed):
+    return re.findall(r"^  ((?:kubectl|podgravity|echo) .*)", printed.partition("NOTES:")[2], re.MULTILINE)
+
+
+def test_the_stages_from_read_only_to_enforce(scene, user):
+    user.runs("helm install podgravity")
+    scene.await_state("Recommending", "default")
+    assert "Recommending" in user.runs("kubectl get drapolicies")
+    user.runs("helm upgrade podgravity helm/podgravity --namespace podgravity --reuse-values --set readOnly", " --wait")
+    scene.cluster.forward()
+    scene.await_state("Steering", "default")
+    assert "PODS-STEERED" in user.runs("kubectl get drapolicies -o wide")
+    printed = user.runs("helm upgrade podgravity helm/podgravity --namespace podgravity --reuse-values --set steerOnly")
+    scene.wait_for(lambda: scene.status("default")["state"] in ("Waiting", "Settled"), "Enforce")
+    with user.shell.start(command := f"timeout 1 {manual.command('kubectl get dramigrations --watch')}") as watching:
+        user.ran.add(command.removeprefix("timeout 1 "))
+        assert watching.wait() == 124
+    user.runs("kubectl apply -f examples/steer.yaml")
+    assert "Local Routing" in user.runs("kubectl describe drapolicy")
+    for command in notes(printed):
+        user.types(command)
+    scene.await_state("Suspended", "default")
+    assert "no change" in user.runs("kubectl patch drapolicy default")
+
+
+def test_stopping_upgrading_and_uninstalling(scene, user):
+    for start in ("kubectl get dramigrations", "kubectl get pods -A", "podgravity crds --apply", "podgravity release"):
+        user.runs(start)
+    user.runs("podgravity release --stop podgravity")
+    assert scene.kube.get("Deployment", "podgravity", NAMESPACE)["spec"]["replicas"] == 0
+    [cure] = re.findall(r"see (kubectl .*?),", " ".join(user.types("podgravity doctor", code=1).split()))
+    assert "podgravity" in user.types(cure)
+    user.runs("kubectl -n podgravity scale")
+    user.runs("helm upgrade podgravity helm/podgravity --namespace podgravity --reuse-values --set image.tag")
+    [container] = scene.kube.get("Deployment", "podgravity", NAMESPACE)["spec"]["template"]["spec"]["containers"]
+    assert container["image"] == "made-up/podgravity:next"
+    printed = user.types(
+        f"helm upgrade podgravity helm/podgravity -n {NAMESPACE} --reuse-values --set policy.create=false"
+    )
+    user.types(notes(printed)[0])
+    assert scene.kube.get("DRAPolicy", "default")["spec"]["mode"] == "Recommend"
+    user.runs("helm uninstall podgravity --namespace podgravity --no-hooks")
+    user.runs("kubectl delete crd")
+    assert scene.kube.items("CustomResourceDefinition") == []
+
+
+def test_no_command_was_left_out(user):
+    alerts = (CHART / "files" / "alerts.yaml").read_text()
+    named = re.findall(r"kubectl (?:get|describe) \w+(?: -o wide)?|podgravity release", alerts)
+    left = [one for one in (*manual.commands(), *named) if one not in user.ran]
+    assert [one for one in left if not any(re.match(pattern, one) for pattern in NOT_RUN_HERE)] == []
