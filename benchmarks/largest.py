@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import itertools
 import json
+import os
 import random
 import sys
 import tempfile
@@ -18,11 +19,11 @@ import psutil
 import urllib3
 import yaml
 
-from benchmarks import cases, generated, running, scale
+from benchmarks import cases, generated, load, running, scale
 from podgravity.cluster.objects import inventory
 from podgravity.operator.state import record
 from tests import builders
-from tests.harness import pki, servers, web
+from tests.harness import discovery, pki, releases, servers, web
 from tests.harness.cluster import CHART
 from tests.harness.kube import make
 
@@ -33,7 +34,6 @@ class _Mock:
     """Lists are fixed. Pods change at a steady rate, and whatever the operator writes is stored and watched."""
 
     def __init__(self, case):
-        self.stored, self.events, self.lists = {}, defaultdict(list), 0
         self._versions, self._changed = itertools.count(2), threading.Condition()
         self._pages, self._churning, waiting = defaultdict(list), [], defaultdict(list)
         for raw in map(_identified, map(scale.real_sized(), case.objects())):
@@ -45,6 +45,10 @@ class _Mock:
         ends = ("source", "destination")
         labels = dict.fromkeys((f"{end}_namespace" for end in ends), cases.NAMESPACE)
         self._flows = [(labels | dict(zip(ends, flow)), flow[2]) for flow in case.flows]
+
+    def anew(self):
+        self.stored, self.events, self.lists = {}, defaultdict(list), 0
+        return self
 
     def _add_page(self, plural, items, *, more):
         meta = {"resourceVersion": "1", "continue": str(len(self._pages[plural]) + 1) if more else ""}
@@ -77,6 +81,8 @@ class _Mock:
 
     def answer(self, request):
         url = urlsplit(request.path)
+        if url.path in discovery.ANSWERS:
+            return discovery.ANSWERS[url.path]
         query = {key: values[0] for key, values in parse_qs(url.query or request.body.decode("latin-1")).items()}
         plural, _, name = url.path.removesuffix("/status").split("/v1")[1].split("/", 1)[1].partition("/")
         if plural == "namespaces" and name:
@@ -95,7 +101,11 @@ class _Mock:
         if "watch" in query:
             return self._watch(plural, int(query["resourceVersion"]), int(query["timeoutSeconds"]))
         if plural not in self._pages:
-            return {"metadata": {"resourceVersion": "1"}, "items": []}
+            last = self.events[plural][-1:]  # there is one policy, and no migration
+            return {
+                "metadata": {"resourceVersion": last[0]["metadata"]["resourceVersion"] if last else "1"},
+                "items": last,
+            }
         self.lists += plural == "pods" and "continue" not in query
         return 200, self._pages[plural][int(query.get("continue", 0))], {"Content-Encoding": "gzip"}
 
@@ -113,8 +123,8 @@ def _identified(raw):
 
 
 class _Run:
-    def __init__(self, folder, stack):
-        self.mock = _Mock(generated.large(NODES))
+    def __init__(self, mock, release, folder, stack):
+        self.mock = mock.anew()
         server = stack.enter_context(web.Server(self.mock.answer))
         traffic = {"prometheus": {"url": server.url}, "custom": {"query": "flows"}}
         meta = {"uid": "u", "generation": 1, "creationTimestamp": "2026-01-01T00:00:00Z"}
@@ -129,6 +139,7 @@ class _Run:
             *(sys.executable, "-m", "podgravity", "operator", "--address=127.0.0.1"),
             *("--kubeconfig", builders.write_kubeconfig(folder / "config", server.url)),
             *("--certificate-dir", folder / "pki", "--webhook-port", self.ports[0], "--metrics-port", self.ports[1]),
+            env=os.environ | ({"PYTHONPATH": str(releases.tree(release) / "controller")} if release else {}),
         )
         stack.callback(self.process.kill)
         stack.callback((stopping := threading.Event()).set)
@@ -148,7 +159,8 @@ class _Run:
 
     def webhook_milliseconds(self):
         pod = self.mock.events["pods"][-1]
-        asked = {"uid": "1", "operation": "CREATE", "resource": {"resource": "pods"}, "object": pod}
+        asked = {"uid": "1", "operation": "CREATE", "userInfo": {}, "object": pod}
+        asked["resource"] = {"group": "", "version": "v1", "resource": "pods"}
         body, started = json.dumps({"request": asked}), time.perf_counter()
         assert self.pool.request("POST", f"https://127.0.0.1:{self.ports[0]}/steer", body=body).json()["response"]
         return 1000 * (time.perf_counter() - started)
@@ -158,9 +170,9 @@ class _Run:
         return sum(float(line.split()[-1]) for line in page.splitlines() if line.startswith(f"podgravity_{name}"))
 
 
-def largest():
+def _measure(mock, release):
     with contextlib.ExitStack() as stack:
-        run = _Run(Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
+        run = _Run(mock, release, Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
         started = time.monotonic()
 
         def synced():
@@ -175,7 +187,7 @@ def largest():
             run.sample_memory()
             time.sleep(0.03)
         limit = yaml.safe_load((CHART / "values.yaml").read_text())["resources"]["limits"]["memory"]
-        rows = {
+        return {
             "Until the cache is current": f"{first:.0f} s",
             "Lists of the pods": run.mock.lists,
             "Changes watched": f"{len(run.mock.events['pods']):,}",
@@ -183,10 +195,16 @@ def largest():
             "A cycle": f"{run.metric('cycle_duration_seconds'):.0f} s, for a plan of "
             f"{run.statuses()[-1]['recommendation']['evictions']:,} evictions",
             "Peak memory, the planner's process included": f"{run.memory / 2**30:.2f}Gi of {limit}",
-            "The webhook's median, 99th percentile and worst": "{:.0f}, {:.0f} and {:.0f} ms".format(
+            "The webhook's median, 99th percentile and worst": "{:.2f}, {:.0f} and {:.0f} ms".format(
                 *quantiles(times, n=100)[49::49], max(times)
             )
             + f", of {len(times):,} calls",
             "Its errors": f"{run.metric('webhook_errors_total'):.0f}",
         }
-        running.table("The largest cluster", ("Measure", "Result"), rows.items())
+
+
+def largest():
+    mock = _Mock(generated.large(NODES))
+    found = {name: _measure(mock, release) for name, release in load.RELEASES.items()}
+    rows = ((measure, *(one[measure] for one in found.values())) for measure in found["Now"])
+    running.table("The largest cluster", ("Measure", *found), rows)

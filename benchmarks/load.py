@@ -1,4 +1,4 @@
-"""What the operator costs a real control plane, beside release 1 in the same run."""
+"""What the operator costs a real control plane, beside release 2 in the same run."""
 
 import contextlib
 import tempfile
@@ -8,13 +8,15 @@ from statistics import median
 
 from benchmarks import running
 from podgravity.demo import manifests
+from tests.harness import situations
 from tests.harness.cluster import Cluster
 from tests.harness.scene import PINNED, Scene
 from tests.harness.servers import wait_for
 
-RELEASES = {"Release 1": "release-1", "Now": None}
+RELEASES = {"Release 2": "release-2", "Now": None}
 NODES, APPS, REPLICAS, INTERVAL = 300, 299, 10, 300
-BURST, BURSTS = 500, 3
+BURST, BURSTS = 500, 5
+OUTAGE = 300
 
 
 @contextlib.contextmanager
@@ -65,9 +67,9 @@ def reads():
         for index, (name, release) in enumerate(RELEASES.items()):
             _install(scene.cluster, release)
             found[name] = _measure_reads(scene, relay, index)
-    old_idle, old_move, _ = found["Release 1"]
+    old_idle, old_move, _ = found["Release 2"]
     rows = (
-        (name, f"{idle / 1e6:.2f} MB ({idle / old_idle:.2%})", lists, f"{move / 1e6:.2f} MB ({move / old_move:.1%})")
+        (name, f"{idle / 1e6:.2f} MB ({idle / old_idle:.0%})", lists, f"{move / 1e6:.2f} MB ({move / old_move:.0%})")
         for name, (idle, move, lists) in found.items()
     )
     running.table("Bytes read from the API server", ("Version", "An idle cycle", "Its lists", "A move"), rows)
@@ -102,7 +104,32 @@ def burst():
             found[name] = seconds, len(requests) / BURSTS
             scene.kube.delete("DRAPolicy")
     rows = (
-        (name, f"{seconds:.1f} s", f"{seconds / found['Release 1'][0]:.0%}", f"{requests:.0f}")
+        (name, f"{seconds:.1f} s", f"{seconds / found['Release 2'][0]:.0%}", f"{requests:.0f}")
         for name, (seconds, requests) in found.items()
     )
-    running.table(f"A burst of {BURST} pods", ("Version", "Median time", "Of release 1", "Our reads"), rows)
+    running.table(f"A burst of {BURST} pods", ("Version", "Median time", "Of release 2", "Our reads"), rows)
+
+
+def outage():
+    """A surge is under way when the API server dies. It fails unless the same processes finish the move."""
+    with cluster_of(0) as scene:
+        cluster = scene.cluster
+        _install(cluster, None)
+        situations.hold_in_mid_move(scene, situations.surge)
+        cluster.plane.api_server.kill()
+        alive, until = [], time.monotonic() + OUTAGE
+        while time.monotonic() < until:
+            alive += [one.fetch("/healthz").status == 200 for one in cluster.operators()]
+            time.sleep(10)
+        cluster.plane.restart_api_server()
+        cluster.kubelet.reset()
+        back, outcome = time.monotonic(), scene.await_outcome(seconds=300)
+        seconds, restarts = time.monotonic() - back, sum(one.restart_count for one in cluster.operators())
+        scene.assert_unharmed()
+    rows = {
+        "Liveness probes passed": f"{sum(alive)} of {len(alive)}",
+        "Restarts": restarts,
+        "The open move": f"{outcome['phase']}, {seconds:.0f} s after the API server was back",
+    }
+    running.table(f"{OUTAGE} seconds without an API server", ("Measure", "Result"), rows.items())
+    assert (all(alive), restarts, outcome["phase"]) == (True, 0, "Succeeded")

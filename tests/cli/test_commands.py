@@ -193,6 +193,8 @@ def test_the_report_stays_small_with_5000_nodes(files, tmp_path):
 def test_a_wheel_runs_outside_the_checkout(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-index", "--no-deps", "--no-build-isolation"]
     subprocess.run([*pip, "--target", tmp_path / "site", ROOT], check=True)
+    [metadata] = (tmp_path / "site").glob("*.dist-info/METADATA")
+    assert re.search(r"^Requires-Dist: kopf[^;\n]*$", metadata.read_text(), re.MULTILINE)  # in no extra
     script = "import podgravity.cli.app as app; print(app.__file__); app.main()"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     done = subprocess.run(

@@ -41,7 +41,7 @@ def test_on_sigterm_the_leader_hands_over_its_lease_and_its_move(scene):
 @pytest.mark.parametrize("situation", [situations.plain, situations.exchange])
 @pytest.mark.parametrize("asked", ["the dead one", "the other"])
 def test_the_leader_s_node_dies_as_it_evicts_and_its_service_does_not_know(scene, stack, situation, asked):
-    """The replacement may then wait for the webhook's timeout and pass untouched. The move misses, and harms nothing."""
+    """The replacement may wait for the webhook's timeout and pass untouched. The move then misses, with no harm."""
     situation(scene)
     cluster, leader = scene.cluster, scene.cluster.leader()
     [other] = (one for one in cluster.operators() if one is not leader)

@@ -58,6 +58,7 @@ async def configure(settings: kopf.OperatorSettings, memo: kopf.Memo, **_: Any) 
     settings.networking.connect_timeout, settings.networking.request_timeout = 10, 60
     settings.watching.server_timeout = resources.WATCH_SECONDS
     settings.watching.client_timeout = resources.WATCH_SECONDS + kube.WATCH_GRACE
+    settings.watching.reconnect_backoff = 1
     settings.admission.server = functools.partial(serving.admission, memo.replica)
 
 

@@ -4,8 +4,9 @@ Kopf's own login gives up once a token is refused, ignores `as:`, and never tell
 """
 
 import asyncio
-from collections.abc import Iterable
-from typing import Any
+import json
+from collections.abc import AsyncIterator, Iterable
+from typing import Any, cast
 
 import aiohttp
 import kopf
@@ -15,23 +16,45 @@ from podgravity.kube import api as kube
 from podgravity.operator.state.resources import Watched
 
 
+_LIST_AGAIN = b'{"type": "ERROR", "object": {"code": 410}}\n'
+
+
+class _Events:
+    """A watch's stream. Kopf exits at any error in it but 410 Gone, so we turn every error into that one."""
+
+    def __init__(self, stream: aiohttp.StreamReader) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    async def iter_chunked(self, size: int) -> AsyncIterator[bytes]:
+        rest = b""
+        async for chunk in self._stream.iter_chunked(size):
+            *lines, rest = (rest + chunk).split(b"\n")
+            for line in filter(None, lines):
+                yield _LIST_AGAIN if json.loads(line)["type"] == "ERROR" else line + b"\n"
+
+
 def session(api: kube.Api, kinds: Iterable[Watched[Any]]) -> kopf.AiohttpSession:
     settings = api.connection.settings
 
     async def send(request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
         watched = next((one for one in kinds if request.url.path.endswith(kube.path(one.kind))), None)
-        trouble = ""
+        trouble, listed = "", "watch" not in request.url.query
         try:
             response = await _signed(api, request, handler)
             if response.status == 401 or (watched and response.status >= 400 and response.status != 410):
                 raise kube.ApiError(await _message(response))
+            if not listed:
+                response.content = cast(aiohttp.StreamReader, _Events(response.content))
             return response
         except (kube.ApiError, aiohttp.ClientError, TimeoutError) as error:
             trouble = str(error) or "the API server does not answer"
             raise aiohttp.ClientConnectionError(trouble) from None  # the one error that Kopf always tries again
         finally:
             if watched:
-                watched.on_request(trouble, listed="watch" not in request.url.query)
+                watched.on_request(trouble, listed=listed)
 
     connector = aiohttp.TCPConnector(ssl=api.connection.tls)
     client = aiohttp.ClientSession(connector=connector, proxy=_proxy(api), middlewares=[send])
