@@ -105,7 +105,7 @@ def test_auto_gives_no_hints_for_four_endpoints_in_three_zones():
     four = pinned("api", ["a1", *EVERYWHERE])
     assert seen([*WEB, AUTO], api=four) == ADVISED
     built, _ = outcome([*ZONES, *WEB, *four, AUTO], [("web", "api", MB)])
-    assert (built.auto_services, warned(built, "remove the annotation")) == ({"shop/api"}, True)
+    assert (set(built.auto_annotations), warned(built, "remove the annotation")) == ({"shop/api"}, True)
 
 
 def test_auto_lends_endpoints_to_a_zone_that_has_too_few():

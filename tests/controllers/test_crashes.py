@@ -144,3 +144,15 @@ def test_a_new_leader_sweeps_what_no_migration_owns(scene, situation):
     scene.wait_for(lambda: not scene.held(), "the sweep")
     scene.cluster.kubelet.reset()
     scene.assert_unharmed()
+
+
+def test_a_new_leader_does_not_go_on_with_an_exchange_whose_first_replacement_passed_the_webhook(scene):
+    def die():
+        scene.cluster.forwarder.blocked = True
+        scene.cluster.leader().process.kill()
+        scene.cluster.admission.once(admission.is_new_pod, lambda: setattr(scene.cluster.forwarder, "blocked", False))
+
+    situations.exchange(scene)
+    scene.cluster.admission.once(admission.is_eviction, die)
+    assert (situations.outcome(scene), len(scene.evictions())) == (("Failed", "NotSteered"), 1)
+    scene.assert_unharmed()

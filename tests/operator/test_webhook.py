@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -106,7 +107,7 @@ def test_the_leader_is_left_alone_after_two_timeouts_in_a_row_and_not_after_one(
 
     monkeypatch.setattr(forwarding.aiohttp, "ClientSession", lambda **_: SimpleNamespace(post=post))
     monkeypatch.setattr(forwarding, "_trusting", str)
-    forwarder = forwarding.Forwarder("host", tmp_path, Clock())
+    forwarder = forwarding.Forwarder("host", tmp_path, SimpleNamespace(monotonic=itertools.count(0, 0.01).__next__))
 
     async def at_once(count):
         return any(await asyncio.gather(*(forwarder.ask("leader", created()) for _ in range(count))))

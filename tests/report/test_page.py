@@ -69,7 +69,7 @@ def test_it_names_the_cluster_the_date_and_the_price(report):
 
 
 def test_a_live_cluster_goes_by_its_context(tmp_path):
-    assert Api(builders.write_kubeconfig(tmp_path / "kubeconfig", "http://127.0.0.1:1")).context == "x"
+    assert Api(builders.write_kubeconfig(tmp_path / "kubeconfig", "http://127.0.0.1:1")).connection.context == "x"
 
 
 @pytest.mark.parametrize("flags", [[], ["--with-advice"]])

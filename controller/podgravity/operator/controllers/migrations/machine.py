@@ -130,13 +130,12 @@ class _Turn:
     def _advance_wave(self, wave: list[_Move]) -> None:
         for move in wave:
             move.status.begun |= move.status.phase is Phase.STARTING and (move.old_is_leaving or move.is_detached)
-        self._start(wave)
-        for move in wave:
             if move.surges and move.status.begun and move.old_is_leaving and move.status.phase in _BEFORE_DRAINING:
                 move.status.reason, move.status.message = "OldPodLost", _OLD_POD_LOST
             if move.status.phase is Phase.STARTING and move.status.begun:
                 self._await_replacement(move)
             self._find_replacement(move)
+        self._start(wave)  # only now: if one half of an exchange has already missed, the other half stays
         self._release(wave)
         handlers = {
             Phase.RELEASED: self._await_availability,
