@@ -38,11 +38,20 @@ def application(webhook: Webhook, admit: kopf.WebhookFn) -> web.Application:
     return served
 
 
+class _Uncopied(list[Any]):
+    """Kopf deep-copies each object to patch it, which is half of its time. A merge patch edits no list in place."""
+
+    def __deepcopy__(self, _: object) -> "_Uncopied":
+        return self
+
+
 async def _asked(request: web.Request) -> Any:
     try:
         review = await request.json()
         meta = review["request"]["object"]["metadata"]
-        meta.pop("managedFields", None)  # half of a pod, which Kopf would copy and compare
+        meta.pop("managedFields", None)  # half of a pod, and of no use to us
+        for part in (one for one in review["request"]["object"].values() if isinstance(one, dict)):
+            part.update({key: _Uncopied(value) for key, value in part.items() if isinstance(value, list)})
         if namespace := review["request"].get("namespace"):
             meta["namespace"] = namespace
         return review
