@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 IMAGE ?= podgravity:0.2.0
+PYTEST := $(BIN)/pytest --dist loadgroup --no-loadscope-reorder
 KIND := kubectl --context kind-podgravity
 
 # Another Kubernetes for the tests, as in: make test KUBERNETES=1.30.14
@@ -14,10 +15,10 @@ demo: $(VENV)/.installed ## Plan the made-up shop
 
 test: $(VENV)/.developing ## Everything, on a real control plane (needs Go)
 	$(BIN)/python -m tests.harness.servers
-	$(BIN)/pytest
+	$(PYTEST) --numprocesses 3
 
 test-quick: $(VENV)/.developing ## The tests that need no servers
-	$(BIN)/pytest --ignore tests/live --ignore tests/real_bytes
+	$(PYTEST) --numprocesses 2 --ignore tests/live --ignore tests/real_bytes
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

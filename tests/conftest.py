@@ -10,6 +10,19 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Live tests mostly wait, so they run beside the others. Those of the operator share one cluster, in one process.
+
+    Those that install and uninstall the chart are a second group, and every other file is a group of its own.
+    """
+    for item in items:
+        group = {"bare", "cluster"} & set(item.fixturenames)
+        item.add_marker(pytest.mark.xdist_group(min(group, default=item.path.parent.name + item.path.stem)))
+    slow = ("live", "real_bytes")
+    items.sort(key=lambda item: ("shared" not in item.fixturenames, item.path.parent.name not in slow))
+
+
 @pytest.fixture
 def data():
     if not published.DATA.is_dir():

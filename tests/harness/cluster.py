@@ -86,7 +86,7 @@ class Cluster(Observed):
 
     def install(self, release=releases.INSTALLED, *flags, **values):
         output = self.helm("upgrade", "--install", "--wait", *flags, values=values, release=release).stdout
-        self.values = values if release == releases.INSTALLED and not flags else None
+        self.values = values if release == releases.INSTALLED and "--reuse-values" not in flags else None
         self.forward()
         self.await_operators(values.get("replicas", 2))
         return output

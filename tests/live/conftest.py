@@ -2,6 +2,7 @@ import contextlib
 
 import pytest
 
+from tests.harness import releases
 from tests.harness.cluster import Cluster
 from tests.harness.scene import Scene
 
@@ -14,7 +15,7 @@ def stack():
 
 @pytest.fixture(scope="session")
 def shared(tmp_path_factory):
-    """The one cluster of all these tests. Each leaves it with no nodes, workloads or policies."""
+    """One cluster for all the tests of a process. Each leaves it with no nodes, workloads or policies."""
     with contextlib.ExitStack() as opened:
         yield Cluster(tmp_path_factory.mktemp("cluster"), opened)
 
@@ -36,7 +37,7 @@ def values():
 @pytest.fixture
 def cluster(shared, values):
     if shared.values != values:
-        shared.install(**values)
+        shared.install(releases.INSTALLED, "--force-conflicts", **values)  # an earlier test may have edited its roles
     return shared
 
 

@@ -18,7 +18,7 @@ NOT_RUN_HERE = {
     r"helm (repo add|install beyla)": "it needs the internet",
     r"kubectl -n linkerd-viz port-forward": "it needs a real kubelet",
     r"podgravity plan -o patches|kubectl get services -A": "test_patches.py runs it",
-    r"(kubectl (get|get -o json|patch|apply|apply --server-side)|podgravity explain|helm uninstall)$": "it only names a command",
+    r"(kubectl (get|get -o json|patch|apply|apply --server-side)|podgravity explain|helm uninstall)$": "a mere name",
 }
 
 
