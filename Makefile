@@ -15,7 +15,7 @@ demo: $(VENV)/.installed ## Plan the made-up shop
 
 test: $(VENV)/.developing ## Everything, on a real control plane (needs Go)
 	$(BIN)/python -m tests.harness.servers
-	$(PYTEST) --numprocesses 3
+	$(PYTEST) --numprocesses 2
 
 test-quick: $(VENV)/.developing ## The tests that need no servers
 	$(PYTEST) --numprocesses 2 --ignore tests/live --ignore tests/real_bytes

@@ -24,7 +24,7 @@ USUAL = (*NEED_DATA, quality.small, quality.planted, ordinary.ordinary, joint.jo
 BY_NAME = {
     benchmark.__name__: benchmark
     for benchmark in (*USUAL, soak.soak, load.reads, load.burst, largest.largest, steered.days, steered.landing)
-} | {"truth": truth.truth, "outage": load.outage}
+} | {"truth": truth.truth, "outage": load.outage, "speed": scale.speed}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - BY_NAME.keys():

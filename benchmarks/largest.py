@@ -157,6 +157,9 @@ class _Run:
             leader, self._sampled = psutil.Process(self.process.popen.pid), time.monotonic()
             self.memory = max(self.memory, sum(one.memory_info().rss for one in (leader, *leader.children())))
 
+    def planner_seconds(self):
+        return sum(sum(one.cpu_times()[:2]) for one in psutil.Process(self.process.popen.pid).children())
+
     def webhook_milliseconds(self):
         pod = self.mock.events["pods"][-1]
         asked = {"uid": "1", "operation": "CREATE", "userInfo": {}, "object": pod}
@@ -181,7 +184,10 @@ def _measure(mock, release):
 
         servers.wait_for(synced, "the first lists", 900)
         first, seen, times = time.monotonic() - started, len(run.statuses()), []
-        while run.cycles() < CYCLES:
+        used = {}  # the planner's CPU seconds, by the cycles that have ended
+        while CYCLES not in used:
+            if (done := run.cycles()) not in used:
+                used[done] = run.planner_seconds()
             assert run.process.running and time.monotonic() < started + 1800, run.process.log.read_text()
             times.append(run.webhook_milliseconds())
             run.sample_memory()
@@ -194,6 +200,7 @@ def _measure(mock, release):
             "Times behind after that": sum(one["state"] == "CacheBehind" for one in run.statuses()[seen:]),
             "A cycle": f"{run.metric('cycle_duration_seconds'):.0f} s, for a plan of "
             f"{run.statuses()[-1]['recommendation']['evictions']:,} evictions",
+            "The planner's CPU: the first cycle, and the next": f"{used[1]:.0f} s and {used[2] - used[1]:.0f} s",
             "Peak memory, the planner's process included": f"{run.memory / 2**30:.2f}Gi of {limit}",
             "The webhook's median, 99th percentile and worst": "{:.2f}, {:.0f} and {:.0f} ms".format(
                 *quantiles(times, n=100)[49::49], max(times)

@@ -11,7 +11,7 @@ from podgravity.cluster.objects import inventory, workloads
 from podgravity.cluster.rules import protections
 from podgravity.planner import planning
 from podgravity.policy import parsing
-from podgravity.steering import slots, targets
+from podgravity.steering import matching, slots, targets
 
 SEEDS = (101, 102, 103)  # steering was tuned on seeds below 100
 ONE_PLAN = 1500  # evictions
@@ -70,7 +70,12 @@ class Operator:
         """Returns the evictions made."""
         snapshot = self.snapshot()
         self.targets = targets.plan(snapshot, self.policy, self.targets, now=3600 * hour)
-        return self.evict(targets.evictions(snapshot, self.policy, self.targets, BUDGET), BUDGET) if evicts else 0
+        goal = matching.goal(snapshot, self.targets.slots)
+        return (
+            self.evict(planning.plan(snapshot, self.policy, max_evictions=BUDGET, goal=goal, steered=True), BUDGET)
+            if evicts
+            else 0
+        )
 
     def steer(self, name, replicas, siblings, may_use):
         def nodes_of(key):

@@ -21,13 +21,14 @@ for line in sys.stdin:
 """
 
 
-def timed(*arguments):
+def timed(*arguments, release=None):
     """The command's output, its seconds and its peak memory in bytes."""
     started = time.perf_counter()
     command = [sys.executable, "-m", "podgravity", *map(str, arguments)]
+    environment = os.environ | ({"PYTHONPATH": str(releases.tree(release) / "controller")} if release else {})
     with (
         tempfile.TemporaryFile() as errors,
-        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors) as process,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, env=environment) as process,
     ):
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)

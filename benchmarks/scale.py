@@ -2,9 +2,18 @@
 
 import itertools
 import json
+import tempfile
+import time
+from pathlib import Path
 from statistics import median
 
-from benchmarks import generated, published, running
+from benchmarks import cases, generated, published, running
+from podgravity.cluster import assembly
+from podgravity.cluster.flows import names
+from podgravity.cluster.objects import inventory, workloads
+from podgravity.cluster.rules import protections
+from podgravity.planner import problem, rounds
+from podgravity.policy import parsing
 
 
 def real_sized():
@@ -84,3 +93,29 @@ def scale(sizes=(500, 5000)):
     headings = ("Nodes / pods / flows", "Pods", "Prices", "Dump", "Evictions", "Time", "Of the first", "Memory")
     running.table("Scale", (*headings, "Cost saved", "Bill saved: routing / moves / both"), rows())
     print(f"\n`podgravity demo`, warm: {median(running.timed('demo')[1] for _ in range(5)):.1f} s (median of 5).")
+
+
+def _rounds_alone(case, budget):
+    """From the snapshot to the steps."""
+    rates = {tuple(f"{cases.NAMESPACE}/deployment/{end}" for end in flow[:2]): flow[2] for flow in case.flows}
+    catalog, policy = workloads.Catalog(inventory.Inventory.of(case.objects())), parsing.parse(case.spec())
+    snapshot = assembly.snapshot(catalog, policy, names.Matched(rates), protections.PlanContext(0))
+    started = time.perf_counter()
+    rounds.run(problem.Problem(snapshot, policy), budget)
+    return time.perf_counter() - started
+
+
+def speed(nodes=5000, evictions=1000):
+    case = generated.large(nodes).under(cloud="aws").with_services()
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ("--output", "json", *case.write(Path(folder), "Full"), "--max-evictions", evictions, "--with-advice")
+        running.timed("demo", release="release-2")  # compiles
+        runs = {"Release 2": running.timed("plan", *flags, release="release-2"), "Now": running.timed("plan", *flags)}
+    rows = []
+    for name, (output, seconds, _) in runs.items():
+        plan = json.loads(output)
+        saved = (f"{one['moneyPerMonth'] / plan['before']['moneyPerMonth']:.1%}" for one in plan["savings"].values())
+        rows.append((f"{name}: a whole plan", seconds, " / ".join(saved)))
+    rows.append(("Now: the rounds alone, with no budget", _rounds_alone(case, 10**6), ""))
+    shown = ((name, f"{seconds:.0f} s", f"{seconds / rows[0][1]:.0%}", saved) for name, seconds, saved in rows)
+    running.table("5,000 priced nodes", ("", "Time", "Of release 2", "Bill saved: routing / moves / both"), shown)

@@ -773,6 +773,25 @@ spec:
                                 type: string
                               to:
                                 type: string
+                        superProcess:
+                          description: Its pods go together from one node to another.
+                          type: boolean
+                  foundBy:
+                    type: object
+                    required:
+                    - draPercent
+                    - searchPercent
+                    properties:
+                      draPercent:
+                        description: Of what the steps save, the part that DRA's rounds find by themselves.
+                        type: number
+                      searchPercent:
+                        description: The part that the search adds.
+                        type: number
+                      lastSearch:
+                        description: When it last ran. The cycles since then have run the rounds alone.
+                        type: string
+                        format: date-time
                   staying:
                     type: array
                     items:
@@ -902,6 +921,9 @@ spec:
                                     type: string
                                   to:
                                     type: string
+                            superProcess:
+                              description: Its pods go together from one node to another.
+                              type: boolean
                       omitted:
                         description: How many more each list has than the ten that it shows.
                         type: object

@@ -24,7 +24,8 @@ def test_the_plan_as_json(files):
     plan = planned(*files(PAIR))
     move = {"pod": f"shop/{PAIR[4]['metadata']['name']}", "from": "a1", "to": "b1", "method": "Surge", "wave": 0}
     assert (plan["before"]["cost"], plan["after"]["cost"], plan["evictions"]) == (1e7, 0, 1)
-    assert plan["steps"] == [{"gain": 1e7, "moneyPerMonth": pytest.approx(52.56), "moves": [move]}]
+    step = {"gain": 1e7, "moneyPerMonth": pytest.approx(52.56), "moves": [move]}
+    assert plan["steps"] == [step | {"superProcess": False, "overloadBetweenMoves": None}]
     zone = {"name": "zone", "crossingBytesPerSecond": 1e6, "crossingShare": 1, "moneyPerMonth": pytest.approx(52.56)}
     assert plan["before"]["levels"][0] == zone
     assert [[reason["reason"] for reason in one["reasons"]] for one in plan["stays"]] == [["OptedOut"]]

@@ -26,7 +26,7 @@ DEPLOYMENT = "shop/deployment/web"
 
 
 @pytest.mark.parametrize(
-    ("end", "party"),
+    ("end", "peer"),
     [
         (End("web"), DEPLOYMENT),
         (End("web", "shop", "deploy"), DEPLOYMENT),
@@ -49,9 +49,9 @@ DEPLOYMENT = "shop/deployment/web"
         (End("unknown", "unknown"), None),
     ],
 )
-def test_a_name_finds_its_party(end, party):
+def test_a_name_finds_its_peer(end, peer):
     found = names.Directory(builders.gathered(RAWS).catalog).find(end)
-    assert [target.party for target in found] == ([party] if party else [])
+    assert [target.peer for target in found] == ([peer] if peer else [])
 
 
 def test_unmatched_bytes_are_reported_with_the_largest_names():

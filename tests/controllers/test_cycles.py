@@ -168,3 +168,25 @@ def test_release_frees_the_pods_of_a_migration_that_vanishes_meanwhile(scene):
     scene.cluster.refuse = vanish
     assert [line.split()[0] for line in scene.cluster.release()] == ["Released"] * 2
     assert scene.held() == []
+
+
+def test_a_cycle_that_runs_no_search_moves_the_paper_s_figure_3_as_one_super_process(scene):
+    """Neither `one` nor `two` gains by moving alone. They are well placed, until their pinned partners swap nodes."""
+    scene.nodes("a1", "b1")
+    for app, host, changes in (("one", "a1", ()), ("two", "a1", ()), ("near", "b1", [PINNED]), ("far", "a1", [PINNED])):
+        scene.deploy(app, [host], *changes, cpu="500m")
+    scene.enforce([("one", "near", 1e5), ("one", "two", 8e5), ("two", "far", 6e5)])
+    scene.await_rest()
+    searched = scene.status()["recommendation"]["foundBy"]["lastSearch"]
+    scene.await_cycles(2)
+    for app, host in (("near", "a1"), ("far", "b1")):
+        scene.watcher.excuse(app)
+        scene.place_next({app: [host]})
+        scene.kube.delete("Pod", "", scene.name, f"labelSelector=app={app}")
+        scene.wait_for(lambda app=app, host=host: scene.placement().get(app) == [host], f"{app} to move")
+    plan = scene.wait_for(lambda: (found := scene.status()["recommendation"])["steps"] and found, "a step", pause=0.02)
+    assert plan["foundBy"] == {"draPercent": 100, "searchPercent": 0, "lastSearch": searched}
+    assert [step.get("superProcess") for step in plan["steps"]] == [True]
+    assert scene.await_outcome()["phase"] == "Succeeded"
+    scene.assert_unharmed()
+    assert (len(scene.migrations()), scene.where("one"), scene.where("two")) == (1, ["b1"], ["b1"])

@@ -1,9 +1,12 @@
 """When a new pod is steered, and when it passes."""
 
+import enum
 from collections import Counter
 
 import pytest
 
+from podgravity.cluster.rules.inter_pod import InterPodRules
+from podgravity.model.snapshot import Rule, RuleKind
 from tests.harness.kubelet import is_ready
 from tests.harness.scene import PINNED
 from tests.harness.situations import FLOWS
@@ -113,3 +116,17 @@ def test_when_a_zone_stops_starting_pods_their_replacements_go_elsewhere(scene):
     scene.await_cycles(3)
     scene.wait_for(recovered, "the rollout to end", 60, pause=2)
     assert (len(deleted), "b" in zones(scene)) == (1, False)
+
+
+def test_steering_obeys_a_landing_rule_that_it_has_never_heard_of(scene, monkeypatch):
+    """As docs/contributing.md has it: a new reason, and one more rule in `InterPodRules`. Here, one pod to a zone."""
+
+    def with_the_rule(rules, pod):
+        siblings = frozenset(one.meta.key for one in rules._pods.values() if one.meta.owner == pod.meta.owner)
+        return (*usual(rules, pod), Rule(RuleKind.ABSENT, rules._tally(siblings, rules._zones), new_reason))
+
+    usual, new_reason = InterPodRules.rules, enum.Enum("Unfit", {"OneInAZone": "a sibling is in that zone"}).OneInAZone
+    monkeypatch.setattr(InterPodRules, "rules", with_the_rule)
+    shop(scene)
+    scene.roll_out("web")
+    assert (None in scene.slots("web"), "b1" in scene.where("web"), len(zones(scene))) == (False, True, 2)

@@ -79,3 +79,15 @@ def test_after_etcd_is_restored_nothing_moves_and_the_leader_asks_to_be_restarte
     leader.policies.on_request("", listed=True)
     scene.wait_for(leader.ailment, "liveness to fail", 10)
     assert leader.ailment() == "the watch of DRAPolicy objects has stopped"
+
+
+def test_after_a_restore_that_raised_the_revision_the_older_policy_counts(scene):
+    situations.surge(scene)
+    scene.enforce(FLOWS, {"suspend": True})
+    scene.await_state("Suspended")
+    [backup] = scene.cluster.server.all("DRAPolicy")
+    scene.change_policy(suspend=False, mode="Recommend")
+    scene.await_state("Recommending")
+    scene.cluster.restart_api_server()
+    scene.cluster.server._objects["drapolicies"]["", scene.name] = backup | {"status": {}}
+    scene.await_state("Suspended", seconds=30)

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.controllers import test_crashes as crashes
+from tests.controllers import test_cycles as cycles
 from tests.controllers import test_interference as interference
 from tests.controllers import test_local_routing as local_routing
 from tests.controllers import test_replacements as replacements
@@ -11,6 +12,7 @@ from tests.controllers import test_watchdog as watchdog
 from tests.harness.situations import exchange, near, plain, surge
 
 SAMPLE = [
+    (cycles.test_a_cycle_that_runs_no_search_moves_the_paper_s_figure_3_as_one_super_process,),
     (crashes.test_the_api_server_dies_before_it_answers_the_first_action, exchange),
     (crashes.test_stopping_in_mid_move_releases_first, surge, crashes.delete_the_policy),
     (crashes.test_stopping_in_mid_move_releases_first, exchange, crashes.delete_the_migration),

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from podgravity.model import boundaries, cost, topology
-from podgravity.model.snapshot import Flow, Party, Routing, Snapshot
+from podgravity.model import boundaries, cost, load_guard, topology
+from podgravity.model.snapshot import Flow, Peer, Routing, Snapshot
 
 LABELS = ("region", topology.ZONE_LABEL, "rack")
 LEVELS = [topology.Level(label, label, price) for label, price in zip(LABELS, (50, 10, 2))]
@@ -44,8 +44,8 @@ def balanced_pairs(clients, servers):
 
 def one_flow(clients, servers, routing):
     placement = {f"{side}{i}": node for side, nodes in (("c", clients), ("s", servers)) for i, node in enumerate(nodes)}
-    parties = {side: Party(tuple(pod for pod in placement if pod[0] == side)) for side in "cs"}
-    return Snapshot(TREE, {}, {}, parties, [Flow("c", "s", 1000, routing)]), placement
+    peers = {side: Peer(tuple(pod for pod in placement if pod[0] == side)) for side in "cs"}
+    return Snapshot(TREE, {}, {}, peers, [Flow("c", "s", 1000, routing)]), placement
 
 
 @pytest.mark.parametrize("routing", [routing for routing in Routing if routing is not Routing.LOCAL])
@@ -68,7 +68,7 @@ def test_a_node_local_service_costs_nothing():
 
 def test_a_lone_local_replica_takes_all_the_local_load():
     built, placement = one_flow(["ea1x", "ea2x"], ["ea1y", "eb1x", "eb2x"], Routing.SAME_ZONE)
-    assert cost.busiest_replica(built, placement, "s", built.flows) == pytest.approx(3)
+    assert load_guard.busiest(built.topology, load_guard.under(built, placement), "s", built.flows) == pytest.approx(3)
 
 
 def test_nodes_without_a_label_are_not_close():

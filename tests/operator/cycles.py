@@ -1,8 +1,8 @@
 """Made-up clusters, and what a policy's cycle makes of them."""
 
-from podgravity.operator.controllers.policies import levers, loads
-from podgravity.planner import planning
+from podgravity.operator.controllers.policies import overloads, plans
 from podgravity.report.summary import Summary
+from podgravity.steering import targets
 from tests import builders
 from tests.builders import app, nodes, service
 from tests.harness.scene import PINNED
@@ -20,15 +20,15 @@ def calling(clients, *changes, value="PreferSameZone", **servers):
 
 
 def loads_of(raws, flows, selects=lambda namespace: True, seed=0):
-    return loads.measure(builders.snapshot(raws, flows), selects, seed=seed)
+    return overloads.measure(builders.snapshot(raws, flows), selects, seed=seed)
 
 
 def weigh(raws, flows, last=None, *, spec=None, now=0, steered=False):
     found = builders.gathered(raws, flows, spec)
     snapshot = found.snapshot()
-    own = planning.plan(snapshot, found.policy, max_evictions=0 if steered else 100)
-    weighed, search = levers.weigh(snapshot, found.policy, own, last, steered=steered, most=100, now=now)
-    return Summary(snapshot, own, weighed, policy=found.policy), search
+    target = targets.plan(snapshot, found.policy, now=now) if steered else None
+    levers, kept = plans.make(snapshot, found.policy, target, last or plans.Kept(), most=100, now=now)
+    return Summary(snapshot, levers.moves, levers, policy=found.policy), kept
 
 
 def three_levers(rate=1e6):

@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 
 from podgravity.operator.controllers.policies import dispatch
-from podgravity.planner import joint
+from podgravity.planner import full, target_search
 from tests import builders
 from tests.builders import app, nodes, service
 from tests.harness.scene import PINNED, merged
@@ -38,26 +38,37 @@ def test_two_clients_of_a_local_server_do_not_move_together():
     assert (started(), started(trafficDistribution="PreferSameZone")) == (2, 1)
 
 
-def test_the_savings_do_not_depend_on_how_far_steering_s_target_goes():
-    free, steered = (weigh(*three_levers(), steered=steered)[0] for steered in (False, True))
-    assert (steered.plan.evictions, steered.levers.savings()) == (0, free.levers.savings())
+def test_the_savings_do_not_depend_on_whether_the_moves_head_for_steering_s_target():
+    free, steered = (weigh(*three_levers(), steered=steered)[0].levers.savings() for steered in (False, True))
+    assert {lever: one.money for lever, one in steered.items()} == {lever: one.money for lever, one in free.items()}
 
 
 @pytest.mark.parametrize("steered", [False, True])
-def test_the_search_is_repeated_only_after_a_change_but_always_priced_anew(steered):
+def test_cycles_with_steady_traffic_run_no_search_and_are_priced_anew(steered):
     _, first = weigh(*three_levers(), steered=steered)
-    with mock.patch.object(joint, "plan", side_effect=AssertionError):
-        kept, search = weigh(*three_levers(1.1e6), first, steered=steered)
-    fresh = weigh(*three_levers(1.1e6), steered=steered)[0].levers.savings()
-    assert search is first
-    for lever, saving in kept.levers.savings().items():
+    raws, flows = three_levers(1.1e6)
+    renamed = [
+        merged(raw, {"metadata": {"name": raw["metadata"]["name"] + "x" * (raw["kind"] == "Pod")}}) for raw in raws
+    ]
+    doubled = [(client, server, 2 * rate) for client, server, rate in flows]
+    with mock.patch.object(full, "search", side_effect=AssertionError):
+        summary, kept = weigh(renamed, doubled, first, steered=steered, now=23 * 3600)
+    fresh = weigh(renamed, doubled, steered=steered)[0].levers.savings()
+    assert kept == first
+    for lever, saving in summary.levers.savings().items():
         assert (saving.money, saving.evictions) == (pytest.approx(fresh[lever].money), fresh[lever].evictions)
 
+
+def test_the_search_runs_again_after_a_day_after_a_drift_and_when_more_pods_may_move():
     raws, flows = three_levers()
-    routed = [*raws, service("api", trafficDistribution="PreferSameZone")]
-    moved = [
-        merged(raw, {"spec": {"nodeName": "c3"}}) if raw.get("spec", {}).get("nodeName") == "c2" else raw
-        for raw in raws
-    ]
-    for changed, now in ((three_levers(2e6), 0), ((routed, flows), 0), ((moved, flows), 0), ((raws, flows), 4000)):
-        assert weigh(*changed, first, now=now, steered=steered)[1] is not first
+    _, first = weigh(raws, flows)
+    drifted, more = (raws, [*flows, ("web", "store", 1e6)]), ([*raws, *app("new", SPREAD)], [*flows, ("new", "job", 1)])
+    for changed, now in (((raws, flows), 24 * 3600), (drifted, 1), (more, 1)):
+        assert weigh(*changed, first, now=now)[1].moves.search.at == now
+
+
+def test_classic_never_searches():
+    with mock.patch.object(target_search.TargetSearch, "run", side_effect=AssertionError):
+        for steered in (False, True):
+            summary, kept = weigh(*three_levers(), spec={"algorithm": {"strategy": "Classic"}}, steered=steered)
+            assert (summary.plan.evictions > 0, kept) == (True, (None, None))

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import operator
 import os
 import sys
 import time
@@ -24,13 +25,14 @@ class ApiServer:
         self.events = []
 
     def answer(self, request):
+        assert request.path != "/elsewhere"
         status = self.status if request.headers.get("Authorization") == f"Bearer {self.token}" else 401
         if status != 200:
             self.refused += "drapolicies" in request.path
-            return status, {"message": f"made-up status {status}"}
+            return status, {"message": f"made-up status {status}"}, {"Location": "/elsewhere"}
         if "watch=" in request.path:
             self.watches.append(request)
-            return iter(self.events)
+            return (410, b'{"kind": "Status"}\n') if self.events == "gone" else iter(self.events)
         if "leases" in request.path:
             return {"metadata": {"resourceVersion": str(time.time_ns())}, "spec": {"holderIdentity": "another"}}
         return discovery.ANSWERS.get(request.path) or {"metadata": {"resourceVersion": "1"}, "items": []}
@@ -57,23 +59,24 @@ def test_kopf_signs_in_as_we_do_outlasts_every_refusal_and_stops_cleanly(start, 
     process = start(api, "--read-only")
     process.wait_until(lambda: api.watches)
     assert api.watches[0].headers["Impersonate-User"] == "someone"
-    for status, token in ((200, "second"), (503, "second"), (404, "second"), (403, "second")):
+    for status, token in ((200, "second"), (503, "second"), (302, "second"), (404, "second"), (403, "second")):
         api.status, api.token, api.refused = status, token, 0
         process.wait_until(lambda: api.refused > 1)
         (tmp_path / "token").write_text(token)
         api.status, api.watches = 200, []
         process.wait_until(lambda: any("drapolicies" in one.path for one in api.watches))
     assert [urllib3.request("GET", f"{process.url}/{path}").status for path in ("healthz", "readyz")] == [200, 200]
+    lines = [json.loads(line) for line in process.log.read_text().splitlines()]
+    assert sum(line.get("kind") == "DRAPolicy" and line["message"] == "A watch broke" for line in lines) == 5
     process.popen.terminate()
     assert process.popen.wait(60) == 0
     lines = [json.loads(line) for line in process.log.read_text().splitlines()]
-    assert sum(line.get("kind") == "DRAPolicy" and line["message"] == "A watch broke" for line in lines) == 4
     assert not any("exception" in line or "second" in str(line) for line in lines)
 
 
-@pytest.mark.parametrize("code", [410, 500, 504])
+@pytest.mark.parametrize("code", [None, 410, 504])
 def test_an_error_inside_a_watch_does_not_end_the_operator(start, code):
-    (api := ApiServer()).events = [{"type": "ERROR", "object": {"kind": "Status", "code": code}}]
+    (api := ApiServer()).events = [{"type": "ERROR", "object": {"kind": "Status", "code": code}}] if code else "gone"
     start(api, "--read-only").wait_until(lambda: len(api.watches) > 6)
 
 
@@ -104,16 +107,22 @@ def test_a_webhook_port_that_is_taken_is_named_with_no_traceback(start, tmp_path
     assert "Traceback" not in process.log.read_text()
 
 
-def test_an_abandoned_job_gives_way_and_a_dead_planner_is_replaced():
-    planner, forever = Planner(None, list), functools.partial(time.sleep, 3600)
+def finished(task):
+    task.future.result(60)
+    return task.results[0]
+
+
+def test_results_come_as_they_are_made_an_abandoned_job_gives_way_and_a_dead_planner_is_replaced():
+    planner, pid = Planner(None, list), functools.partial(map, operator.call, [os.getpid])
+    forever = functools.partial(map, operator.call, [os.getpid, functools.partial(time.sleep, 3600)])
     try:
-        first = planner.submit(os.getpid).future.result(60)
-        running, waiting, wanted = planner.submit(forever), planner.submit(forever), planner.submit(os.getpid)
-        servers.wait_for(running.future.running, "the job to start")
+        first = finished(planner.submit(pid))
+        running, waiting, wanted = planner.submit(forever), planner.submit(forever), planner.submit(pid)
+        assert list(servers.wait_for(lambda: running.results, "its first result")) == [first]
         waiting.abandon()
         running.abandon()
-        second = wanted.future.result(60)
+        second = finished(wanted)
         assert "Broken" in type(planner.submit(functools.partial(os._exit, 1)).future.exception(60)).__name__
-        assert len({first, second, planner.submit(os.getpid).future.result(60)}) == 3
+        assert len({first, second, finished(planner.submit(pid))}) == 3
     finally:
         planner.stop()

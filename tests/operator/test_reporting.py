@@ -35,7 +35,7 @@ def policy():
     def cycle(raws, flows, *, replan=True, **more):
         plan = recommending.recommend(weigh(raws, flows, **more)[0]) if replan else None
         traffic = jobs.Traffic("test", None, {}, 1)
-        made.reporter.cycled(jobs.Cycle(traffic, None, {}, frozenset(), 0, loads_of(raws, flows), None, plan))
+        made.reporter.cycled(traffic, jobs.Report(0, loads_of(raws, flows), None, plan))
         return publish()
 
     def publish(state="Recommending"):
@@ -77,7 +77,7 @@ def test_many_services_are_counted_but_not_all_listed_and_each_gets_its_turn():
     many = calling(CROWDED, **{f"api{i}": LOPSIDED for i in range(105)})
     seen, again = loads_of(*many), loads_of(*many, seed=1)
     assert (seen.shown.services, seen.shown.overloaded, len(seen.shown.worst), len(seen.busiest)) == (105, 105, 10, 100)
-    assert len(seen.mends) == 50 < len({step.mends for step in seen.mends + again.mends})
+    assert len(seen.mends) == 50 < len({step.workloads for step in seen.mends + again.mends})
     assert loads_of(*many, selects=lambda namespace: namespace != "shop").shown.services == 0
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from podgravity.model import cost, landing
+from podgravity.model import cost, landing, load_guard
 from podgravity.model.plan import Move
 from podgravity.planner import local_routing, mending, planning, recheck
 from podgravity.policy.spec import Policy
@@ -15,6 +15,7 @@ from tests import builders
 from tests.builders import app, nodes, service
 from tests.harness.scene import PINNED, merged
 from tests.steering import scenes
+from tests.steering.scenes import evictions
 
 HOSTS = [f"{zone}{number}" for zone in "abc" for number in (1, 2, 3)]
 API = scenes.key("api")
@@ -25,13 +26,13 @@ def cluster(*apps, local=("api",), value="PreferSameZone", hosts=HOSTS):
     return [*nodes(*hosts), *itertools.chain(*apps), *(service(name, trafficDistribution=value) for name in local)]
 
 
-def mend(snapshot, party=API):
-    return mending.Mender(snapshot).find(local_routing.Server(snapshot, party))
+def mend(snapshot, peer=API):
+    return mending.Mender(snapshot).find(local_routing.Server(snapshot, peer))
 
 
-def told(snapshot, party=API):
+def told(snapshot, peer=API):
     """The workload that moves, its two zones, and the load after."""
-    if found := mend(snapshot, party):
+    if found := mend(snapshot, peer):
         (move,) = found.step.moves
         name = snapshot.pods[move.pod].workload.rpartition("/")[2]
         return name, move.source[0], move.target[0], round(found.busiest, 2)
@@ -43,7 +44,7 @@ WEB = app("web", ["a1", "a2", "a3", "b1"], PINNED)
 LOPSIDED = ["a1", "b1", "c1", "c2"]
 
 
-def test_a_party_knows_the_service_that_routes_to_it_locally():
+def test_a_peer_knows_the_service_that_routes_to_it_locally():
     raws = cluster(WEB, app("api", LOPSIDED), app("db", ["a1", "b1"]), [service("db")])
     snapshot = builders.snapshot(raws, [*CALLS, ("api", "db", 1e6)])
     assert [(one.service, one.busiest) for one in local_routing.servers(snapshot)] == [("shop/api", 3)]
@@ -75,7 +76,7 @@ def test_a_slight_overload_is_not_worth_a_pod():
 def test_a_mend_is_dropped_once_its_server_has_gone():
     web = app("web", ["a1", "a2", "b1"])
     found = mend(builders.snapshot(cluster(web, app("api", ["a1", "b1", "c1"], PINNED)), CALLS))
-    assert "no pods" in recheck.objection(builders.snapshot(cluster(web)), Policy(), found.step.moves, mends=API)
+    assert "lower the cost" in recheck.objection(builders.snapshot(cluster(web)), Policy(), found.step.moves)
 
 
 def with_a_store(rate):
@@ -112,16 +113,15 @@ def test_nothing_moves_while_the_server_or_its_client_is_scaling(scaling):
 
 
 def test_a_mending_step_must_still_mend_when_it_starts_and_need_not_gain():
-    def objection(raws, flows, target="a2", mends=API):
+    def objection(raws, flows, target="a2"):
         snapshot = builders.snapshot(raws, flows)
         move = Move(builders.pod_of(snapshot, "api", "c1").name, "c1", target)
-        return recheck.objection(snapshot, Policy(), [move], mends=mends)
+        return recheck.objection(snapshot, Policy(), [move])
 
     assert objection(*with_a_store(1e6)) is None
-    assert "lower the cost" in objection(*with_a_store(1e6), mends=None)
-    assert "would not relieve" in objection(*with_a_store(1e6), target="b2")
-    assert "would cost more" in objection(*with_a_store(9e6))
-    assert "any more" in objection(cluster(app("web", LOPSIDED), app("api", LOPSIDED)), CALLS, target="c3")
+    assert "lower the cost" in objection(*with_a_store(1e6), target="b2")  # it relieves nothing
+    assert "lower the cost" in objection(*with_a_store(9e6))  # it loses more than local routing saves
+    assert "lower the cost" in objection(cluster(app("web", LOPSIDED), app("api", LOPSIDED)), CALLS, target="c3")
 
 
 def chance_cluster(seed, value):
@@ -131,18 +131,18 @@ def chance_cluster(seed, value):
     return cluster(*apps, local=("api", "db"), value=value), [(*pair, dice.uniform(1e5, 3e6)) for pair in pairs]
 
 
-def by_brute_force(snapshot, party):
+def by_brute_force(snapshot, peer):
     """Of the best move: whether it leaves the server overloaded, and the money that it loses."""
-    now, served = snapshot.placement, [flow for flow in snapshot.flows if flow.server == party]
+    now, served = snapshot.placement, [flow for flow in snapshot.flows if flow.server == peer]
     even = [type(flow)(flow.client, flow.server, flow.rate) for flow in served]
     saved = cost.totals(snapshot, now, even).money - cost.totals(snapshot, now, served).money
-    load, found = cost.busiest_replica(snapshot, now, party, served), []
+    load, found = load_guard.busiest(snapshot.topology, load_guard.under(snapshot, now), peer, served), []
     for pod, node in itertools.product(now, HOSTS):
         then = {**now, pod: node}
-        after = cost.busiest_replica(snapshot, then, party, served)
+        after = load_guard.busiest(snapshot.topology, load_guard.under(snapshot, then), peer, served)
         loss = round(cost.totals(snapshot, then).money - cost.totals(snapshot, now).money, 5)
         helps = after <= max(1.5, load - (load - 1) / 4) + 1e-9 and loss <= saved + 1e-5
-        harms = cost.overloads_a_replica(snapshot, now, then, snapshot.flows)
+        harms = load_guard.Guard(snapshot, now, snapshot.flows).overloaded(then)
         if helps and not harms and not landing.objections(snapshot, now, {pod: node}):
             found.append((after > 1.5 + 1e-9, loss))
     return min(found, default=None)
@@ -154,10 +154,10 @@ def test_it_finds_what_brute_force_does(value):
     for seed in range(40):
         snapshot = builders.snapshot(*chance_cluster(seed, value))
         for server in (one for one in local_routing.servers(snapshot) if one.busiest > 1.65 + 1e-9):
-            found = mend(snapshot, server.party)
+            found = mend(snapshot, server.peer)
             got = found and (found.busiest > 1.5 + 1e-9, round(-found.step.money, 5))
-            assert got == by_brute_force(snapshot, server.party), seed
-            assert not (found and recheck.objection(snapshot, Policy(), found.step.moves, mends=server.party))
+            assert got == by_brute_force(snapshot, server.peer), seed
+            assert not (found and recheck.objection(snapshot, Policy(), found.step.moves))
             outcomes[got and got[0]] += 1
     assert outcomes[False] > 10 and outcomes[True] > 0
 
@@ -172,12 +172,12 @@ def test_neither_a_plan_nor_steering_undoes_it():
     assert [node[0] for node in old.targets.groups[API].slots].count("a") == 1  # the target is still the overloaded one
 
     course = targets.plan(mended, old.policy, old.targets, now=1)
-    for plan in (planning.plan(mended, old.policy), targets.evictions(mended, old.policy, course, 100)):
+    for plan in (planning.plan(mended, old.policy), evictions(mended, old.policy, course, 100)):
         assert local_routing.Server(mended.placed(plan.placement), API).busiest <= 1.5
         assert mend(mended.placed(plan.placement)) is None
 
     old.snapshot, old.targets, new = mended, course, []
     for _ in LOPSIDED:
         new.append(scenes.slots_for(old, API, len(LOPSIDED), new)[0].node)
-    rolled_out = mended.placed(dict(zip(mended.parties[API].pods, new)))
+    rolled_out = mended.placed(dict(zip(mended.peers[API].pods, new)))
     assert local_routing.Server(rolled_out, API).busiest <= 1.5

@@ -3,7 +3,7 @@
 import pytest
 
 from podgravity.cluster.objects import trimming
-from podgravity.model.plan import Cure, Levers, Move
+from podgravity.model.plan import ExtraReplicas, Levers, Move
 from podgravity.planner import advice, joint, planning, recheck
 from tests import builders
 from tests.builders import app, service
@@ -114,7 +114,7 @@ def test_a_service_that_is_safe_only_after_a_move_waits_for_it():
     levers = planned(raws, [("web", "api", 1e7)])
     assert shares(levers) == {"routing": (0, 0), "moves": (0.2, 1), "both": (1, 1)}
     [withheld], [given], [step] = levers.moves.withheld, levers.both.advice, levers.both.steps
-    assert (withheld.advice.busiest, withheld.cure) == (2, Cure("shop/deployment/api", ("b",)))
+    assert (withheld.advice.busiest, withheld.cure) == (2, ExtraReplicas("shop/deployment/api", ("b",)))
     assert (given.after_step, given.busiest, step.money) == (1, 1, pytest.approx(levers.both.before.money))
     assert levers.both.withheld == ()
 
@@ -155,7 +155,7 @@ def test_a_slight_service_is_advised_if_a_steps_figure_rests_on_it():
     flows = [("web", "mail", 2.2e4), ("web", "db", 1e9)]
     found = builders.gathered([*raws, service("mail")], flows, ANYWHERE)
     snapshot = found.snapshot()
-    moves = [tuple(Move(pod, snapshot.placement[pod], "c2") for pod in snapshot.parties["shop/deployment/web"].pods)]
+    moves = [tuple(Move(pod, snapshot.placement[pod], "c2") for pod in snapshot.peers["shop/deployment/web"].pods)]
     before = planning.plan(snapshot, found.policy, max_evictions=0).before
     adviser = advice.Adviser(snapshot, before.cost)
     plan = joint._Schedule(snapshot, adviser, before).follow(moves, {"shop/mail"}, {"shop/mail"})

@@ -7,7 +7,7 @@ import pytest
 
 from podgravity.model import cost
 from podgravity.model.plan import Move, Step
-from podgravity.planner import advice, joint, objective, planning, problem, recheck
+from podgravity.planner import advice, joint, local_routing, objective, planning, problem, recheck
 from podgravity.planner.kernel import board, steps
 from podgravity.planner.kernel.compiling import entry, refer
 from podgravity.planner.kernel.pricing import move_gain
@@ -31,9 +31,11 @@ def test_the_kernel_takes_a_move_exactly_when_the_plain_rules_do():
         for pod in (pod for pod in snapshot.pods.values() if not pod.holds):
             for target in snapshot.nodes.keys() - pod.unfit_nodes.keys() - {pod.node}:
                 indices = (posed.pod_index[pod.name], posed.node_index[pod.node], posed.node_index[target], 0)
-                gain = steps.attempt(posed.board, posed.terms, np.array([indices], board.MOVE), False)
+                gain = steps.attempt(posed.board, posed.terms, np.array([indices], board.MOVE))
+                posed.reset(posed.home)
                 moves = [Move(pod.name, pod.node, target)]
-                allowed = recheck.objection(snapshot, policy, moves) is None
+                mends = local_routing.relieved(snapshot, recheck.measure(snapshot, moves))  # it need not gain
+                allowed = gain > 0 if mends else recheck.objection(snapshot, policy, moves) is None
                 assert gain == pytest.approx(sum(recheck.gains(snapshot, aim, moves)) * allowed), (seed, moves)
                 verdicts.append(allowed)
     assert verdicts.count(True) > 100 < verdicts.count(False)
@@ -59,7 +61,7 @@ def test_the_searchs_short_cuts_give_the_true_gain_of_a_move():
 
         now = worth(snapshot.placement)
         assert posed.cost() == pytest.approx(now)
-        for pod, target in itertools.product(snapshot.party_of, snapshot.nodes):
+        for pod, target in itertools.product(snapshot.peer_of, snapshot.nodes):
             gain = gain_of(posed.board, posed.pod_index[pod], posed.node_index[target])
             assert gain == pytest.approx(now - worth({**snapshot.placement, pod: target}), abs=1e-9 * now), (seed, pod)
     assert opened > 20

@@ -3,7 +3,8 @@
 from types import SimpleNamespace
 
 from podgravity.cluster import assembly
-from podgravity.steering import slots, targets
+from podgravity.planner import planning
+from podgravity.steering import eligibility, matching, slots, targets
 from tests import builders
 
 
@@ -16,10 +17,14 @@ WEB = key("web")
 
 def planned(raws, flows, spec=None, *, previous=None, now=0):
     found = builders.gathered(raws, flows, spec)
-    subjects = {name for name, pod in found.snapshot().pods.items() if targets.steerable(pod)}
+    subjects = {name for name, pod in found.snapshot().pods.items() if eligibility.steerable(pod)}
     snapshot = assembly.snapshot(found.catalog, found.policy, found.matched, found.context, subjects=subjects)
     made = targets.plan(snapshot, found.policy, previous, now=now)
     return SimpleNamespace(snapshot=snapshot, policy=found.policy, targets=made)
+
+
+def evictions(snapshot, policy, target, most):
+    return planning.plan(snapshot, policy, max_evictions=most, goal=matching.goal(snapshot, target.slots), steered=True)
 
 
 def slots_for(scene, workload, replicas=1, siblings=(), *, pod="", running=None, may_use=lambda node: True):

@@ -4,8 +4,10 @@ import functools
 from collections import Counter
 
 import hypothesis
+import pytest
 from hypothesis import strategies
 
+from podgravity.model import load_guard
 from podgravity.steering import slots
 from tests.builders import ZONE, app, nodes, service
 from tests.harness.scene import PINNED
@@ -96,3 +98,29 @@ def test_a_server_keeps_out_of_a_zone_where_it_would_take_all_the_load():
     raws = NODES + app("web", ["b1", "c1"]) + app("lb", ["a1"], PINNED)
     scene = planned([*raws, service("web", trafficDistribution="PreferSameZone")], [("lb", "web", 1e6)])
     assert sorted(node[0] for node in rolled_out(scene, WEB, 2)) == ["b", "c"]
+
+
+def load_after_a_rollout(raws, flows, workload):
+    scene = planned(raws, flows, OPEN)
+    pods = scene.snapshot.peers[workload].pods
+    placement = scene.snapshot.placement | dict(zip(pods, rolled_out(scene, workload, len(pods))))
+    loads = (load_guard.under(scene.snapshot, one) for one in (scene.snapshot.placement, placement))
+    return [load_guard.busiest(scene.snapshot.topology, one, key("api"), scene.snapshot.flows) for one in loads]
+
+
+def test_the_guard_counts_all_of_a_server_s_clients_and_not_only_the_heaviest():
+    """Its 16 heaviest clients are in zone a, and the 16 others in b and c. `db` draws its replicas to zone a."""
+    raws = [*NODES, *app("api", ["a1", "a2", "b1", "b2", "c1"]), service("api", trafficDistribution="PreferSameZone")]
+    flows = [("api", "db", 1e6)]
+    for index in range(32):
+        raws += app(f"client-{index}", ["a1" if index < 16 else "b1" if index % 4 else "c1"], PINNED, cpu="1m")
+        flows.append((f"client-{index}", "api", 1e6 + (index < 16)))
+    before, after = load_after_a_rollout([*raws, *app("db", ["a3"], PINNED)], flows, key("api"))
+    assert (before, after <= 1.5) == (pytest.approx(1.25), True)
+
+
+def test_under_prefer_same_node_the_guard_looks_at_nodes():
+    """`db` draws both clients to a1, whose replica would then take every call."""
+    raws = [*NODES, *app("web", ["a1", "a2"]), *app("api", ["a1", "a2"], PINNED), *app("db", ["a1"], PINNED)]
+    raws.append(service("api", trafficDistribution="PreferSameNode"))
+    assert load_after_a_rollout(raws, [("web", "api", 1e6), ("web", "db", 5e6)], WEB) == [1, 1]

@@ -11,14 +11,14 @@ from podgravity import errors
 from podgravity.model import cost
 from podgravity.model.reasons import Hold
 from podgravity.model.snapshot import Pod
-from podgravity.planner import recheck
-from podgravity.steering import grouping, targets
+from podgravity.planner import cadence, recheck
+from podgravity.steering import eligibility, grouping, targets
 from tests.builders import app, nodes
 from tests.harness.scene import PINNED
 from tests.planner.clusters import random_cluster
-from tests.steering.scenes import WEB, key, planned, slots_for
+from tests.steering.scenes import WEB, evictions, key, planned, slots_for
 
-DAY = targets.SEARCH_EVERY
+DAY = cadence.SEARCH_EVERY
 NODES = nodes("a1", "b1", "c1")
 STORES = app("db", ["b1"], PINNED) + app("cache", ["c1"], PINNED)
 SCRATCH = {"volumes": [{"name": "tmp", "emptyDir": {}}]}
@@ -35,13 +35,13 @@ SCRATCH = {"volumes": [{"name": "tmp", "emptyDir": {}}]}
     ],
 )
 def test_only_holds_against_eviction_leave_a_pod_steerable(holds, expected):
-    assert targets.steerable(Pod("shop/web-0", "a1", WEB, {}, dict.fromkeys(holds, ""))) is expected
+    assert eligibility.steerable(Pod("shop/web-0", "a1", WEB, {}, dict.fromkeys(holds, ""))) is expected
 
 
 def test_a_pod_that_may_not_be_evicted_gets_a_slot_and_no_eviction():
     scene = planned(NODES + STORES + app("web", ["a1"], **SCRATCH), [("web", "db", 1e6)])
     assert scene.targets.groups[WEB].slots == ("b1",)
-    assert targets.evictions(scene.snapshot, scene.policy, scene.targets, 10).steps == ()
+    assert evictions(scene.snapshot, scene.policy, scene.targets, 10).steps == ()
     assert slots_for(scene, key("db")) == slots_for(scene, key("unknown")) == []
 
 
@@ -66,9 +66,9 @@ def test_the_target_keeps_the_zone_share_however_much_gathering_would_save():
 
 def test_evictions_head_for_the_target():
     scene = planned(NODES + STORES + app("web", ["a1"]), [("web", "db", 1e6)])
-    [step] = targets.evictions(scene.snapshot, scene.policy, scene.targets, 10).steps
+    [step] = evictions(scene.snapshot, scene.policy, scene.targets, 10).steps
     assert [move.target for move in step.moves] == ["b1"]
-    assert targets.evictions(scene.snapshot, scene.policy, scene.targets, 0).steps == ()
+    assert evictions(scene.snapshot, scene.policy, scene.targets, 0).steps == ()
 
 
 @pytest.mark.parametrize(("to_cache", "slot"), [(1.01e6, "b1"), (2e6, "c1")])
@@ -111,10 +111,10 @@ def test_on_random_clusters_the_target_is_steady_survives_storage_and_is_approac
         snapshot, policy, _ = random_cluster(seed)
         first = targets.plan(snapshot, policy, None, now=0)
         weighted = replace(snapshot, topology=first.topology)  # a priced level counts for more
-        assert first.cost <= cost.totals(weighted, snapshot.placement).cost * (1 + 1e-9)
+        assert first.cost <= cost.totals(weighted, snapshot.placement).per_byte * (1 + 1e-9)
         assert targets.Targets.load(json.loads(json.dumps(first.dump()))) == first == pickle.loads(pickle.dumps(first))
         assert targets.plan(snapshot, policy, first, now=0).groups == first.groups, seed
-        for step in targets.evictions(snapshot, policy, first, 50).steps:
+        for step in evictions(snapshot, policy, first, 50).steps:
             assert recheck.objection(snapshot, policy, step.moves) is None, seed
             snapshot, taken = snapshot.placed({move.pod: move.target for move in step.moves}), taken + 1
     assert taken > 10
@@ -171,3 +171,12 @@ def test_a_workload_that_becomes_steerable_gets_a_slot_at_once():
     before = planned(NODES + STORES + app("web", ["a1"], PINNED), flows)
     after = planned(NODES + STORES + app("web", ["a1"]), flows, previous=before.targets, now=1)
     assert after.targets.groups[WEB].slots == ("b1",)
+
+
+def test_no_pod_is_evicted_for_a_gain_that_its_target_leaves_out():
+    """The next rollout would undo that, and the pod be evicted again."""
+    raws = [*nodes("a1", "b1"), *app("x", ["a1"], PINNED), *app("y", ["b1"], PINNED), *app("web", ["a1"])]
+    first = planned(raws, [("x", "y", 1e9), ("web", "x", 1e5)])
+    scene = planned(raws, [("x", "y", 1e9), ("web", "y", 1e5)], previous=first.targets)
+    assert scene.targets.slots[WEB] == ("a1",)
+    assert evictions(scene.snapshot, scene.policy, scene.targets, 10).steps == ()

@@ -35,10 +35,10 @@ _LISTS = {Hold.LocalData: "volumes", Hold.OtherScheduler: "schedulers"}
 def find(gathered: Gathered, snapshot: Snapshot, both: Plan, replan: Callable[[Gathered], Plan]) -> list[Lift]:
     """Those that save something beyond `both`, the plan of routing and moves together. `replan` makes such a plan."""
     routed = snapshot.routed_locally(both.advised)
-    needs = {pod: found for pod in snapshot.party_of if (found := _needs(gathered, snapshot, pod))}
+    needs = {pod: found for pod in snapshot.peer_of if (found := _needs(gathered, snapshot, pod))}
     bounded = (_upper_bound(gathered.policy, routed, both, needs, lines) for lines in _grouped_by_holds(needs.values()))
     lifts = _ranked((lift for lift in bounded if _lifted(gathered.policy, lift)), both)
-    size = len(snapshot.party_of) + (len(snapshot.pods) + len(snapshot.nodes)) // _PODS_AT_REST
+    size = len(snapshot.peer_of) + (len(snapshot.pods) + len(snapshot.nodes)) // _PODS_AT_REST
     for index, lift in enumerate(lifts[: min(MOST_REPLANS, MOST_PODS_REPLANNED // max(size, 1))]):
         plan = replan(replace(gathered, policy=_lifted(gathered.policy, lift) or gathered.policy))
         money, gain = both.after.money - plan.after.money, both.after.cost - plan.after.cost
@@ -95,14 +95,14 @@ def _upper_bound(policy: spec.Policy, snapshot: Snapshot, both: Plan, needs: dic
 
 def _within_reach(snapshot: Snapshot, freed: set[str]) -> list[Flow]:
     """The flows of these pods, and of every movable pod that might follow them."""
-    waiting = sorted({snapshot.party_of[pod] for pod in freed})
+    waiting = sorted({snapshot.peer_of[pod] for pod in freed})
     seen, flows = set(waiting), dict[Flow, None]()
     while waiting:
-        for flow in snapshot.flows_by_party.get(waiting.pop(), ()):
+        for flow in snapshot.flows_by_peer.get(waiting.pop(), ()):
             flows[flow] = None
             for end in (end for end in (flow.client, flow.server) if end not in seen):
                 seen.add(end)
-                if any(not snapshot.pods[pod].holds for pod in snapshot.parties[end].pods):
+                if any(not snapshot.pods[pod].holds for pod in snapshot.peers[end].pods):
                     waiting.append(end)
     return list(flows)
 

@@ -33,11 +33,11 @@ def advising(snapshot: Snapshot, names: Sequence[str]) -> Snapshot:
     if not names:
         return snapshot
     elsewhere = {
-        key: replace(party, advisable_service=None)
-        for key, party in snapshot.parties.items()
-        if party.advisable_service and party.advisable_service.partition("/")[0] not in names
+        key: replace(peer, advisable_service=None)
+        for key, peer in snapshot.peers.items()
+        if peer.advisable_service and peer.advisable_service.partition("/")[0] not in names
     }
-    return replace(snapshot, parties={**snapshot.parties, **elsewhere})
+    return replace(snapshot, peers={**snapshot.peers, **elsewhere})
 
 
 def covering(summary: Summary, names: Sequence[str]) -> Summary:
@@ -45,7 +45,7 @@ def covering(summary: Summary, names: Sequence[str]) -> Summary:
     if not names:
         return summary
     whole, forecast = summary.snapshot, summary.steering
-    inside = {key for key, party in whole.parties.items() if party.pods and party.pods[0].partition("/")[0] in names}
+    inside = {key for key, peer in whole.peers.items() if peer.pods and peer.pods[0].partition("/")[0] in names}
     snapshot = replace(whole, flows=[flow for flow in whole.flows if flow.client in inside or flow.server in inside])
     before, was = cost.totals(snapshot, snapshot.placement), summary.plan.before
 

@@ -1,6 +1,5 @@
 """The commands that read and plan. None of them writes to a cluster."""
 
-import functools
 import gc
 import json
 from collections.abc import Callable
@@ -20,12 +19,12 @@ from podgravity.model.observations import End
 from podgravity.model.origin import Origin
 from podgravity.model.plan import Levers, Plan
 from podgravity.model.snapshot import Snapshot
-from podgravity.planner import explaining, joint, planning
+from podgravity.planner import joint, planning
 from podgravity.report import as_json, commands, explanation, layout, patches, terminal, units
 from podgravity.report.summary import Summary
 from podgravity.sources import saved
 from podgravity.sources.gathering import Gathered
-from podgravity.steering import forecast, targets
+from podgravity.steering import eligibility, forecast
 from podgravity.traffic import csv_file
 
 Gather = Callable[[planning.Progress], Gathered]
@@ -68,7 +67,7 @@ def _for_steering(gathered: Gathered, built: Snapshot) -> Snapshot:
 
     The plan's own snapshot will not do: a pod with rules takes its replacement's room, which a held pod never needs.
     """
-    held = {name for name, pod in built.pods.items() if pod.holds and targets.steerable(pod)}
+    held = {name for name, pod in built.pods.items() if pod.holds and eligibility.steerable(pod)}
     if not (held and gathered.reading):
         return built
     context = replace(gathered.context, usage=gathered.reading.usage)
@@ -136,9 +135,8 @@ def explain(inputs: Inputs, name: str, wanted: Wanted) -> None:
     if summary is None:
         console.show(layout.plain(f"{title} has finished: it takes no room, and never moves."))
         return
-    options = functools.partial(explaining.options, summary.routed.placed(summary.plan.placement), gathered.policy)
     steered = {pod: gathered.inventory.pods[pod].meta.annotations.get(marks.STEERED, "") for pod in pods}
-    console.show(explanation.render(summary, title, pods, options, steered))
+    console.show(explanation.render(summary, title, pods, steered))
     console.warn(summary.warnings)
 
 
@@ -149,8 +147,8 @@ def _find(gathered: Gathered, name: str) -> tuple[str, list[str]]:
         return f"A pod of {catalog.workload_of[pod].key}", [pod]
     if pod in gathered.inventory.finished:
         return pod, []
-    found = [catalog.workloads[t.party] for t in names.Directory(catalog).find(end) if t.party in catalog.workloads]
+    found = [catalog.workloads[t.peer] for t in names.Directory(catalog).find(end) if t.peer in catalog.workloads]
     if not found:
-        hint = errors.suggestion(name, map(units.party, catalog.workloads))
+        hint = errors.suggestion(name, map(units.peer, catalog.workloads))
         raise errors.InputError(f"found no pod or workload {errors.excerpt(name)}{hint}")
     return ", ".join(one.key for one in found), [pod.meta.key for one in found for pod in one.pods]

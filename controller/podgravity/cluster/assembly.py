@@ -1,27 +1,22 @@
 """Puts the objects, the policy and the traffic together as a snapshot."""
 
-import functools
-import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 from podgravity import errors
 from podgravity.cluster import levels, unread
 from podgravity.cluster.flows import names, outside, routing
-from podgravity.cluster.objects import k8s, marks, quantities
+from podgravity.cluster.objects import k8s, marks
 from podgravity.cluster.objects.workloads import Catalog
 from podgravity.cluster.rules import replacements
 from podgravity.cluster.rules.inter_pod import InterPodRules
 from podgravity.cluster.rules.node_fit import NodeFit
 from podgravity.cluster.rules.protections import PlanContext, Protections
+from podgravity.cluster.rules.sizes import Sizes
 from podgravity.model import confinement
 from podgravity.model import snapshot as model
 from podgravity.model.reasons import Hold, Unfit
 from podgravity.policy.spec import Policy
-
-# Measured use and attached volumes are counted as resources of their own.
-_MEASURED = {"cpu": "measured cpu", "memory": "measured memory"}
-_SCALE = {"cpu": 1000, "memory": 1}
 
 
 def snapshot(
@@ -44,18 +39,14 @@ def snapshot(
     node_fit = NodeFit(catalog, policy, context, leaves)
     describe = _Describer(catalog, policy, context, node_fit, InterPodRules(catalog, topology, policy), built)
     pods = {name: describe(found.pods[name], ruled=name in subjects) for name in catalog.workload_of}
-    drivers = {volume.driver for volume in found.volumes.values() if volume.driver}
-    drivers.update(driver for pod in found.pods.values() for driver in pod.spec.inline_disks)
-    nodes = {
-        name: leaves.get(name) or _node(found.nodes[name], found.volume_limits, drivers, policy)
-        for name in topology.paths
-    }
+    sizes = Sizes(found, context.usage)
+    nodes = {name: leaves.get(name) or sizes.of_node(found.nodes[name], policy) for name in topology.paths}
     whole = confinement.confine(
         model.Snapshot(
             topology,
             nodes,
             pods,
-            built.parties,
+            built.peers,
             built.flows,
             risks=built.risks,
             ruled_out=_without_backends(found.nodes, built.local_backends),
@@ -78,21 +69,6 @@ def _without_backends(
     return {workload: lacking[needs] for workload, needs in local_backends.items() if lacking[needs]}
 
 
-def _node(
-    node: k8s.Node, volume_limits: Mapping[str, Mapping[str, int]], drivers: set[str], policy: Policy
-) -> model.Node:
-    attachable = volume_limits.get(node.meta.name, {})
-    allocatable = {
-        **node.allocatable,
-        **{measured: node.allocatable.get(name, 0) for name, measured in _MEASURED.items()},
-        **{f"volumes of {driver}": attachable.get(driver, quantities.LARGEST) for driver in drivers},
-    }
-    limit = dict(allocatable)
-    for name in (*_MEASURED, *_MEASURED.values()):
-        limit[name] = math.floor(allocatable.get(name, 0) * policy.limits.max_node_utilization_percent / 100)
-    return model.Node(allocatable, limit)
-
-
 class _Describer:
     def __init__(
         self,
@@ -103,12 +79,12 @@ class _Describer:
         inter_pod: InterPodRules,
         built: routing.Flows,
     ) -> None:
-        self._catalog, self._policy, self._usage = catalog, policy, context.usage
+        self._catalog, self._policy = catalog, policy
         self._ruled_despite = context.ruled_despite
         self._protections = Protections(catalog, policy, context)
         self._node_fit = node_fit
         self._inter_pod, self._local_backends = inter_pod, built.local_backends
-        self._shared = functools.cache(dict[str, int])
+        self._requests = Sizes(catalog.inventory, context.usage).of_pod
 
     def __call__(self, pod: k8s.Pod, *, ruled: bool) -> model.Pod:
         name = pod.meta.key
@@ -145,20 +121,6 @@ class _Describer:
         makers = self._catalog.workload_of[pod.meta.key].controllers
         own = {name for maker in makers for name, _ in maker.template_size.containers}
         return not own or not own.isdisjoint(pod.spec.pre_stop)
-
-    def _requests(self, pod: k8s.Pod, size: k8s.Size) -> Mapping[str, int]:
-        if not (self._usage or pod.spec.claims or pod.spec.ephemeral_claims or pod.spec.inline_disks):
-            return self._shared(size.requests)
-        requests = dict(size.requests)
-        for driver in self._catalog.inventory.attachments_of(pod):
-            name = f"volumes of {driver}"
-            requests[name] = requests.get(name, 0) + 1
-        if self._usage:
-            used = self._usage.get(pod.meta.key, {})
-            for name, measured in _MEASURED.items():
-                amount = math.ceil(used[name] * _SCALE[name]) if name in used else requests.get(name, 0)
-                requests[measured] = min(amount, quantities.LARGEST)
-        return requests
 
 
 def _gaps(catalog: Catalog, traffic: names.Matched, pods: Mapping[str, model.Pod]) -> Iterator[str]:

@@ -41,22 +41,29 @@ def local_view(node: str, traffic: Traffic, placement: Mapping[str, str]) -> Loc
     return LocalView(node, sorted(hosted), external, internal)
 
 
-def concurrent(
-    proposals: Iterable[Migration], network: Network, adjacent: Callable[[Migration, Migration], bool]
-) -> list[Migration]:
-    """The proposals that may run together, best first, so that their benefits add up (Lemmas 1-4).
+def run(
+    decide: Callable[[], Iterable[Migration]],
+    partners: Callable[[str], Iterable[str]],
+    migrate: Callable[[Migration], bool],
+    *,
+    one_hop_moves: bool = False,
+) -> Iterator[tuple[Migration, ...]]:
+    """The rounds. In each, all nodes `decide`, and their migrations are made best first, unless `migrate` refuses.
 
-    On a tree only a swap of adjacent processes miscalculates. Elsewhere two gaining moves of adjacent
-    processes can lose together, so they never share a round.
+    Benefits must add up within a round (Lemmas 1-4). On a tree only a swap of adjacent processes miscalculates.
+    Elsewhere two gaining moves of adjacent processes can lose together, so they never share a round.
     """
-    chosen: list[Migration] = []
-    for move in sorted(proposals, key=lambda move: -move.benefit):
-        rivals = chosen
-        if network.one_hop_moves:
-            rivals = [m for m in chosen if (m.source, m.destination) == (move.destination, move.source)]
-        if not any(adjacent(move, rival) for rival in rivals):
-            chosen.append(move)
-    return chosen
+    while True:
+        done, moved = [], dict[str, Migration]()
+        for move in sorted(decide(), key=lambda move: -move.benefit):
+            rivals = (moved[other] for process in move.processes for other in partners(process) if other in moved)
+            swap = (move.destination, move.source)
+            if not any(not one_hop_moves or (one.source, one.destination) == swap for one in rivals) and migrate(move):
+                done.append(move)
+                moved |= dict.fromkeys(move.processes, move)
+        if not done:
+            return
+        yield tuple(done)
 
 
 def rounds(
@@ -75,27 +82,26 @@ def rounds(
     `Tree` without capacities and with inertia 1 (Theorem 2), and only there.
     """
     _check(network, traffic, placement, inertia)
-    where = dict(placement)
-    linked = {frozenset(pair) for pair, volume in traffic.items() if volume}
+    where, linked = dict(placement), defaultdict(set)
+    for a, b in (pair for pair, volume in traffic.items() if volume):
+        linked[a].add(b)
+        linked[b].add(a)
 
     def admits(host: str, group: Collection[str]) -> bool:
         hosted = [*group, *(process for process in where if where[process] == host)]
         return sum((sizes or {}).get(p, 1) for p in hosted) <= (capacities or {}).get(host, float("inf"))
 
-    def adjacent(one: Migration, other: Migration) -> bool:
-        return any(frozenset((a, b)) in linked for a in one.processes for b in other.processes)
-
-    while True:
+    def decide() -> Iterable[Migration]:
         views = (local_view(host, traffic, where) for host in network.hosts)
-        decided = [decision.decide(view, network, inertia=inertia, admits=admits) for view in views]
-        done = []
-        for move in concurrent(filter(None, decided), network, adjacent):
-            if admits(move.destination, move.processes):  # another node may have taken the room
-                where |= dict.fromkeys(move.processes, move.destination)
-                done.append(move)
-        if not done:
-            return
-        yield Round(tuple(done), dict(where))
+        return filter(None, [decision.decide(view, network, inertia=inertia, admits=admits) for view in views])
+
+    def migrate(move: Migration) -> bool:
+        if fits := admits(move.destination, move.processes):  # another node may have taken the room
+            where.update(dict.fromkeys(move.processes, move.destination))
+        return fits
+
+    for done in run(decide, linked.__getitem__, migrate, one_hop_moves=network.one_hop_moves):
+        yield Round(done, dict(where))
 
 
 def _check(network: Network, traffic: Traffic, placement: Mapping[str, str], inertia: float) -> None:

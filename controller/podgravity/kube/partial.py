@@ -60,13 +60,16 @@ class PartialView:
         spreads = [spread.selector for spread in spec.spreads if spread.hard or wishes]
         terms = spec.affinity + spec.anti_affinity + (spec.soft_affinity + spec.soft_anti_affinity) * wishes
         if spreads or terms or (wishes and spec.node_preferences):
-            self._add_all("Node")
-            self._add_all("Namespace")
+            self.add_nodes()
         for selector in spreads:
             self._add_matching(selector, in_namespace(pod.meta.namespace))
         for term in terms:
             local = term.namespaces == (pod.meta.namespace,) and term.namespace_selector == selectors.NOTHING
             self._add_matching(term.selector, in_namespace(pod.meta.namespace) if local else None)
+
+    def add_nodes(self) -> None:
+        self._add_all("Node")
+        self._add_all("Namespace")
 
     def _add_volumes(self, pod: k8s.Pod) -> None:
         for name in pod.spec.claims:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from podgravity.model import cost
+from podgravity.model import cost, load_guard
 from podgravity.model.snapshot import Flow, Placement, Routing, Snapshot
 from podgravity.model.topology import Domain
 
@@ -20,8 +20,8 @@ def crossing(snapshot: Snapshot, placement: Placement) -> dict[Domain, float]:
 
 def _add_fixed(snapshot: Snapshot, flow: Flow, total: dict[Domain, float]) -> None:
     """We know how much crosses but not where, so each pod is given an equal part, as it stands before the plan."""
-    for party in (flow.client, flow.server):
-        nodes = snapshot.parties[party].nodes(snapshot.placement)
+    for peer in (flow.client, flow.server):
+        nodes = snapshot.peers[peer].nodes(snapshot.placement)
         for node in nodes:
             for level, kept in enumerate(flow.fixed):
                 total[snapshot.topology.domain(node, level)] += flow.rate * (1 - kept) / len(nodes)
@@ -31,14 +31,16 @@ def _add(snapshot: Snapshot, placement: Placement, flow: Flow, total: dict[Domai
     """Counts the bytes at both ends, and takes off twice those that stay inside."""
     topology = snapshot.topology
     levels = range(len(topology.levels))
-    clients = snapshot.parties[flow.client].nodes(placement)
-    servers = snapshot.parties[flow.server].nodes(placement)
+    clients = snapshot.peers[flow.client].nodes(placement)
+    servers = snapshot.peers[flow.server].nodes(placement)
     senders, receivers = topology.populations(clients), topology.populations(servers)
-    for node, load in zip(servers, cost.replica_loads(snapshot, placement, flow.server, [flow])):
+    for node, load in zip(
+        servers, load_guard.replica_loads(topology, load_guard.under(snapshot, placement), flow.server, [flow])
+    ):
         for level in levels:
             total[topology.domain(node, level)] += load
     for node in clients:
-        reach = receivers[cost.scope_of(topology, node, receivers, flow.routing)]
+        reach = receivers[cost.scope_of(topology, topology.paths[node], receivers, flow.routing)]
         for domain in (topology.domain(node, level) for level in levels):
             kept = receivers[domain] / reach
             if flow.routing is Routing.BALANCED:

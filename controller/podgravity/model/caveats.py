@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from podgravity import errors
-from podgravity.model import cost
+from podgravity.model import load_guard
 from podgravity.model.plan import Plan
 from podgravity.model.snapshot import Snapshot
 
@@ -12,7 +12,12 @@ _NAMED = 5  # so that a warning stays a few lines long
 
 def warnings(snapshot: Snapshot, plan: Plan) -> list[str]:
     moved = sorted(pod for pod, node in plan.replaced.items() if node != snapshot.placement[pod])
-    return [*_at_risk(snapshot, plan, moved), *_idle(snapshot, plan, moved), *_without_hooks(snapshot, plan)]
+    return [
+        *_at_risk(snapshot, plan, moved),
+        *_idle(snapshot, plan, moved),
+        *_passing(plan),
+        *_without_hooks(snapshot, plan),
+    ]
 
 
 def _some(names: Iterable[str]) -> str:
@@ -34,17 +39,27 @@ def _idle(snapshot: Snapshot, plan: Plan, moved: list[str]) -> Iterator[str]:
     """A middle tier's replica sends in proportion to what it receives, but the model has all send alike."""
     idle = []
     for server in {flow.server for flow in snapshot.flows_of(*moved) if flow.routing.prefers}:
-        if any(flow.client == server != flow.server for flow in snapshot.flows_by_party[server]):
+        if any(flow.client == server != flow.server for flow in snapshot.flows_by_peer[server]):
             served = snapshot.served_by(server)
             before, after = (
-                cost.replica_loads(snapshot, at, server, served) for at in (snapshot.placement, plan.placement)
+                load_guard.replica_loads(snapshot.topology, load_guard.under(snapshot, at), server, served)
+                for at in (snapshot.placement, plan.placement)
             )
-            pods = snapshot.parties[server].pods
+            pods = snapshot.peers[server].pods
             idle += [pod for pod, old, new in zip(pods, before, after) if not new and (old or pod in moved)]
     if idle:
         yield (
             f"After the plan no client is near {_some(idle)}. A replica without requests will not send what the model "
             "expects, and the others will send more, so the saving on their calls is uncertain."
+        )
+
+
+def _passing(plan: Plan) -> Iterator[str]:
+    if passing := {number: step.overload for number, step in enumerate(plan.steps, start=1) if step.overload}:
+        worst = max(passing.values())
+        yield (
+            f"No order of the moves keeps to the load guard in step {errors.some(list(map(str, passing)), _NAMED)}. "
+            f"Between two moves, a replica of {worst.server} takes {worst.load:.2f} times an equal share for a while."
         )
 
 

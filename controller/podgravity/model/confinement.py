@@ -48,9 +48,9 @@ class _Judge:
         self._census, self._gaining = cache(self._find_census), cache(self._find_gaining)
         self._narrowed: dict[tuple[int, frozenset[Domain]], Mapping[str, Unfit]] = {}
         known: dict[str, float] = defaultdict(float)
-        for name, party in snapshot.parties.items():
-            if party.pods and (workload := snapshot.pods[party.pods[0]].workload) in snapshot.risks:
-                rate = sum(flow.rate for flow in snapshot.flows_by_party.get(name, ())) / len(party.pods)
+        for name, peer in snapshot.peers.items():
+            if peer.pods and (workload := snapshot.pods[peer.pods[0]].workload) in snapshot.risks:
+                rate = sum(flow.rate for flow in snapshot.flows_by_peer.get(name, ())) / len(peer.pods)
                 known[workload] = max(known[workload], rate)
         self._worst = {name: sum(risk.per_pod for risk in risks) for name, risks in snapshot.risks.items()}
         self.risks = {
@@ -60,8 +60,8 @@ class _Judge:
         }
 
     def open_zones(self, pod: Pod) -> frozenset[Domain]:
-        party, home = self._snapshot.party_of.get(pod.name), self._zone_of[pod.node]
-        return self._gaining(party, home, self._worst[pod.workload]) if party and not pod.holds else frozenset([home])
+        peer, home = self._snapshot.peer_of.get(pod.name), self._zone_of[pod.node]
+        return self._gaining(peer, home, self._worst[pod.workload]) if peer and not pod.holds else frozenset([home])
 
     def narrowed(self, unfit: Mapping[str, Unfit], zones: frozenset[Domain]) -> Mapping[str, Unfit]:
         """Pods that shared one mapping still do, since a large cluster has room for only a few."""
@@ -72,26 +72,26 @@ class _Judge:
             self._narrowed[key] = beyond | others
         return self._narrowed[key]
 
-    def _find_census(self, party: str) -> Census:
-        return Counter(self._zone_of[node] for node in self._snapshot.parties[party].nodes(self._snapshot.placement))
+    def _find_census(self, peer: str) -> Census:
+        return Counter(self._zone_of[node] for node in self._snapshot.peers[peer].nodes(self._snapshot.placement))
 
-    def _is_at_risk(self, party: str) -> bool:
-        pods = self._snapshot.parties[party].pods
+    def _is_at_risk(self, peer: str) -> bool:
+        pods = self._snapshot.peers[peer].pods
         return bool(pods) and (pod := self._snapshot.pods[pods[0]]).workload in self.risks and not pod.holds
 
-    def _find_gaining(self, party: str, home: Domain, worst: float) -> frozenset[Domain]:
+    def _find_gaining(self, peer: str, home: Domain, worst: float) -> frozenset[Domain]:
         """Its own zone, and those where one pod, moving alone, saves more than `worst`."""
-        every = self._snapshot.flows_by_party.get(party, ())
+        every = self._snapshot.flows_by_peer.get(peer, ())
         flows = [flow for flow in every if not flow.doubtful and flow.routing is not Routing.LOCAL]
         found = {home}
         for zone in self.zones - found if sum(flow.rate for flow in flows) > worst else ():
-            moved, gain = self._census(party).copy(), 0.0
+            moved, gain = self._census(peer).copy(), 0.0
             moved[home] -= 1
             moved[zone] += 1
             for flow in flows:
                 ends = (flow.client, flow.server)
                 now = _kept(self._census(flow.client), self._census(flow.server), flow.routing)
-                clients, servers = (moved if end == party else self._census(end) for end in ends)
+                clients, servers = (moved if end == peer else self._census(end) for end in ends)
                 change = flow.rate * (_kept(clients, servers, flow.routing) - now)
                 # One gain cannot pay for the risks at both ends.
                 gain += change / 2 if change > 0 and all(map(self._is_at_risk, ends)) else change

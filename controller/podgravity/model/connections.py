@@ -66,16 +66,16 @@ class _Change:
         self.placement: Placement = ChainMap(dict(replaced), snapshot.placement)  # type: ignore[arg-type]
         self._connections: dict[tuple[str | None, ...], list[Connection]] = defaultdict(list)
         for one in snapshot.connections:
-            self._connections[snapshot.party_of.get(one.client), snapshot.party_of.get(one.server)].append(one)
+            self._connections[snapshot.peer_of.get(one.client), snapshot.peer_of.get(one.server)].append(one)
 
-    def workload(self, party: str) -> str:
-        return self._snapshot.pods[self._snapshot.parties[party].pods[0]].workload
+    def workload(self, peer: str) -> str:
+        return self._snapshot.pods[self._snapshot.peers[peer].pods[0]].workload
 
     def routed(self, flow: Flow) -> Flow:
         return self._snapshot.routed(flow, self._services)
 
     def touches(self, flow: Flow) -> bool:
-        pods = (pod for party in (flow.client, flow.server) for pod in self._snapshot.parties[party].pods)
+        pods = (pod for peer in (flow.client, flow.server) for pod in self._snapshot.peers[peer].pods)
         return self.routed(flow) != flow or any(pod in self._replaced for pod in pods)
 
     def is_lasting(self, flow: Flow) -> bool:
@@ -85,7 +85,7 @@ class _Change:
 
     def _has_new_senders(self, flow: Flow) -> bool:
         """A middle tier's replicas send as they receive, so new connections to it shift its own calls among them."""
-        served = (one for one in self._snapshot.flows_by_party[flow.client] if one.server == flow.client)
+        served = (one for one in self._snapshot.flows_by_peer[flow.client] if one.server == flow.client)
         return any(self.is_lasting(one) and self.touches(one) for one in served)
 
     def disturbs(self, flow: Flow) -> bool:
@@ -94,10 +94,10 @@ class _Change:
 
     def outlooks(self, flow: Flow) -> Iterator[_Outlook]:
         snapshot, own = self._snapshot, self._connections[flow.client, flow.server]
-        replicas = snapshot.parties[flow.server].pods
+        replicas = snapshot.peers[flow.server].pods
         nodes = tuple(self.placement[pod] for pod in replicas)
         staying = tuple(self.placement[pod] for pod in replicas if pod not in self._replaced)
-        senders = tuple(snapshot.parties[flow.client].nodes(self.placement)) if self._has_new_senders(flow) else ()
+        senders = tuple(snapshot.peers[flow.client].nodes(self.placement)) if self._has_new_senders(flow) else ()
         kept = functools.partial(cost.kept_between, snapshot.topology)
 
         @functools.cache

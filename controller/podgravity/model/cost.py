@@ -9,7 +9,6 @@ from podgravity.model.snapshot import Flow, Placement, Routing, Snapshot
 from podgravity.model.topology import Domain, Topology
 
 SECONDS_A_MONTH = 730 * 3600
-LOAD_GUARD = 1.5  # times an equal share
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +23,10 @@ class Totals:
     def __add__(self, other: "Totals") -> "Totals":
         first_differ = tuple(a + b for a, b in zip(self.first_differ, other.first_differ))
         return Totals(self.rate + other.rate, first_differ, self.cost + other.cost, self.money + other.money)
+
+    @property
+    def per_byte(self) -> float:
+        return self.cost / self.rate if self.rate else 0.0
 
     def crossing(self, level: int) -> float:
         """Bytes per second that leave their domain at `level`, however far they go."""
@@ -58,8 +61,8 @@ def kept_shares(snapshot: Snapshot, placement: Placement, flow: Flow) -> list[fl
     topology = snapshot.topology
     if flow.routing is Routing.LOCAL:
         return list(flow.fixed) or [1.0 for _ in topology.levels]
-    clients = snapshot.parties[flow.client].nodes(placement)
-    servers = snapshot.parties[flow.server].nodes(placement)
+    clients = snapshot.peers[flow.client].nodes(placement)
+    servers = snapshot.peers[flow.server].nodes(placement)
     return kept_between(topology, clients, servers, flow.routing)
 
 
@@ -76,13 +79,12 @@ def kept_between(topology: Topology, clients: Sequence[str], servers: Sequence[s
     return kept
 
 
-def scope_of(topology: Topology, client: str, servers: Counter[Domain], routing: Routing) -> Domain:
-    """The domain over whose replicas a client on this node spreads its bytes."""
-    if routing is Routing.SAME_NODE and topology.paths[client] in servers:
-        return topology.paths[client]
-    if routing.prefers and topology.zone(client) in servers:
-        return topology.zone(client)
-    return ()
+def scope_of(topology: Topology, client: Domain, servers: Counter[Domain], routing: Routing) -> Domain:
+    """The domain over whose replicas a client spreads its bytes. `client` is its node's path, or its zone."""
+    if routing is Routing.SAME_NODE and client in servers:
+        return client
+    zone = client[: topology.zone_depth]
+    return zone if routing.prefers and zone in servers else ()
 
 
 def _kept_preferring(
@@ -91,39 +93,7 @@ def _kept_preferring(
     population = topology.populations(servers)
     kept = [0.0] * len(topology.levels)
     for client in clients:
-        reach = population[scope_of(topology, client, population, routing)]
+        reach = population[scope_of(topology, topology.paths[client], population, routing)]
         for level in range(len(kept)):
             kept[level] += min(population[topology.domain(client, level)], reach) / reach
     return [share / len(clients) for share in kept]
-
-
-def busiest_replica(snapshot: Snapshot, placement: Placement, server: str, flows: Iterable[Flow]) -> float:
-    """The load on the busiest replica of `server`, in equal shares of the `flows` that it serves."""
-    served = [flow for flow in flows if flow.server == server and flow.routing is not Routing.LOCAL]
-    loads = replica_loads(snapshot, placement, server, served)
-    return max(loads) * len(loads) / sum(loads) if served else 1.0
-
-
-def replica_loads(snapshot: Snapshot, placement: Placement, server: str, flows: Iterable[Flow]) -> list[float]:
-    """The bytes per second that `flows` bring each replica of their `server`."""
-    topology = snapshot.topology
-    servers = snapshot.parties[server].nodes(placement)
-    population = topology.populations(servers)
-    each: dict[Domain, float] = dict.fromkeys(population, 0.0)
-    for flow in flows:
-        clients = snapshot.parties[flow.client].nodes(placement)
-        for client in clients:
-            scope = scope_of(topology, client, population, flow.routing)
-            each[scope] += flow.rate / len(clients) / population[scope]
-    depths = range(len(topology.levels) + 1)
-    return [sum(each[topology.paths[node][:depth]] for depth in depths) for node in servers]
-
-
-def overloads_a_replica(snapshot: Snapshot, before: Placement, after: Placement, flows: Iterable[Flow]) -> bool:
-    """The replica load guard, for the servers of `flows`."""
-    for server in {flow.server for flow in flows if flow.routing.prefers}:
-        served = snapshot.flows_by_party[server]
-        ceiling = max(LOAD_GUARD, busiest_replica(snapshot, before, server, served))
-        if busiest_replica(snapshot, after, server, served) > ceiling + 1e-9:
-            return True
-    return False

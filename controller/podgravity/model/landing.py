@@ -5,10 +5,12 @@ checks again with this one before it acts.
 """
 
 from collections import ChainMap, Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 
+from podgravity.model import room
+from podgravity.model.plan import Move
 from podgravity.model.reasons import Unfit
-from podgravity.model.snapshot import Demand, Placement, Pod, Rule, Snapshot, Tally
+from podgravity.model.snapshot import Placement, Pod, Rule, RuleKind, Snapshot, Tally
 
 NOWHERE = ""
 
@@ -33,31 +35,28 @@ def objections(
     return list(dict.fromkeys(found))
 
 
+def surroundings(snapshot: Snapshot, placement: Placement, moves: Sequence[Move]) -> dict[str, str]:
+    """The part of a placement that bears on these moves, so that each check need not go through the whole cluster."""
+    targets, pods = {move.target for move in moves}, [snapshot.pods[move.pod] for move in moves]
+    near = {name for pod in pods for name in (pod.name, *counted(pod))}
+    return {name: node for name, node in placement.items() if node in targets or name in near}
+
+
 def counted(pod: Pod) -> Iterable[str]:
     """The pods that its rules count. With a placement of only those, a check need not go through the whole cluster."""
     return (name for rule in pod.rules for tally in (rule.tally, rule.dependents) if tally for name in tally.members)
 
 
 def _lacks_room(snapshot: Snapshot, since: Placement, placement: Placement, wave: Mapping[str, str]) -> Iterable[Unfit]:
+    def on(node: str, where: Placement, without: Container[str] = ()) -> room.Amounts:
+        return room.total(
+            snapshot.pods[name].requests for name, at in where.items() if at == node and name not in without
+        )
+
     for target in set(wave.values()):
-        node = snapshot.nodes[target]
-        residents = [name for name, at in placement.items() if at == target]
-        arrivals = [name for name, to in wave.items() if to == target]
-        before = _requested(snapshot, (name for name, at in since.items() if at == target))
-        after = _requested(snapshot, [name for name in residents if name not in wave] + arrivals)
-        # As in the scheduler, a resource that the arrivals do not ask for is not looked at.
-        for resource in +_requested(snapshot, arrivals):
-            if after[resource] > node.allocatable.get(resource, 0):
-                yield Unfit.NoRoom
-            elif after[resource] > max(node.limit[resource], before[resource]):
-                yield Unfit.Utilization
-
-
-def _requested(snapshot: Snapshot, pods: Iterable[str]) -> Counter[str]:
-    total: Counter[str] = Counter()
-    for name in pods:
-        total.update(snapshot.pods[name].requests)
-    return total
+        asked, there = on(target, wave), on(target, placement, wave)
+        if short := room.shortage(snapshot.nodes[target], asked, there=there, staying=there, before=on(target, since)):
+            yield short
 
 
 def _count(tally: Tally, placement: Placement) -> Counter[object]:
@@ -67,21 +66,21 @@ def _count(tally: Tally, placement: Placement) -> Counter[object]:
 def holds(rule: Rule, pod: Pod, source: str, target: str, placement: Placement) -> bool:
     others = _count(rule.tally, placement)
     leaves, enters = rule.tally.domains.get(source), rule.tally.domains.get(target)
-    if rule.demand is Demand.CAP:
+    if rule.kind is RuleKind.CAP:
         return others[enters] < rule.bound or others[enters] <= others[leaves]
     if rule.dependents is not None:
         needed = leaves != enters and _count(rule.dependents, placement)[leaves] > 0
         return not needed or others[leaves] >= rule.bound
     # A surge's old pod still counts. One that is slow to terminate counts only against anti-affinity and ports.
-    lingers = (pod.lingers if rule.demand is Demand.ABSENT else pod.surges) and pod.name in rule.tally.members
-    if lingers and leaves is not None and rule.demand is not Demand.PRESENT:
+    lingers = (pod.lingers if rule.kind is RuleKind.ABSENT else pod.surges) and pod.name in rule.tally.members
+    if lingers and leaves is not None and rule.kind is not RuleKind.PRESENT:
         others[leaves] += 1
-    if rule.demand is Demand.ABSENT:
+    if rule.kind is RuleKind.ABSENT:
         return others[enters] == 0
     if enters is None:
         return False
-    if rule.demand is Demand.PRESENT:
+    if rule.kind is RuleKind.PRESENT:
         alone = rule.tally.members <= {pod.name} and (not lingers or leaves == enters)
         return others[enters] > 0 or (rule.bound == 1 and alone)
     emptiest = min(others[domain] for domain in set(rule.tally.domains.values()))
-    return others[enters] - (emptiest if rule.demand is Demand.SKEW else 0) <= rule.bound
+    return others[enters] - (emptiest if rule.kind is RuleKind.SKEW else 0) <= rule.bound

@@ -16,11 +16,22 @@ class Move:
     wave: int = 0  # waves run one after another; moves that share one are an exchange
 
 
+class Overload(NamedTuple):
+    load: float  # on the busiest replica, in equal shares
+    server: str
+
+
 @dataclass(frozen=True, slots=True)
 class Step:
     moves: tuple[Move, ...]
     gain: float  # a step that is taken for money may lengthen paths inside a zone, so this may be below 0
     money: float = 0.0  # a month
+    overload: Overload | None = None  # between two of its moves, if no order of them keeps to the load guard
+
+    @property
+    def is_super_process(self) -> bool:
+        """Several pods that go together from one node to another, as DRA moves them."""
+        return len(self.moves) > 1 and len({(move.source, move.target) for move in self.moves}) == 1
 
     def waves(self) -> list[list[Move]]:
         return [list(moves) for _, moves in groupby(self.moves, key=lambda move: move.wave)]
@@ -39,10 +50,10 @@ class Advice:
 
 
 @dataclass(frozen=True, slots=True)
-class Cure:
-    """More replicas of one party, in these zones."""
+class ExtraReplicas:
+    """More replicas of one peer, in these zones."""
 
-    party: str
+    peer: str
     zones: tuple[str, ...]
 
 
@@ -51,7 +62,7 @@ class Withheld:
     """Advice that would overload a replica."""
 
     advice: Advice
-    cure: Cure | None
+    cure: ExtraReplicas | None
 
 
 @dataclass(frozen=True)
@@ -65,6 +76,8 @@ class Plan:
     # If so, `steps`, `after` and `withheld` take it that each piece of advice is followed in its turn.
     # If not, they take routing as it is, and the advice is for the pods where they are now.
     follows_advice: bool = False
+    dra_share: float = 1.0  # of what the steps save, the part that DRA's rounds alone find; a search added the rest
+    searched: bool = False  # a search ran for this very plan
 
     @property
     def evictions(self) -> int:

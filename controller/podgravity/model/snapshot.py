@@ -30,7 +30,7 @@ class Routing(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Flow:
-    """Bytes per second, both directions summed, between two parties."""
+    """Bytes per second, both directions summed, between two peers."""
 
     client: str
     server: str
@@ -69,7 +69,7 @@ class Risk:
 
 
 @dataclass(frozen=True, slots=True)
-class Party:
+class Peer:
     """One end of flows: interchangeable replicas, a pod with an identity, a node itself, or an outside address."""
 
     pods: tuple[str, ...] = ()
@@ -89,7 +89,7 @@ class Tally:
     domains: Mapping[str, object]
 
 
-class Demand(IntEnum):
+class RuleKind(IntEnum):
     """What a rule asks of a tally. "Others" are its members apart from the pod that moves."""
 
     ABSENT = 0  # no others in the target's domain
@@ -102,7 +102,7 @@ class Demand(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Rule:
-    demand: Demand
+    kind: RuleKind
     tally: Tally
     reason: Unfit
     bound: int = 0
@@ -147,7 +147,7 @@ class Snapshot:
     topology: Topology
     nodes: Mapping[str, Node]
     pods: Mapping[str, Pod]
-    parties: Mapping[str, Party] = field(default_factory=dict)
+    peers: Mapping[str, Peer] = field(default_factory=dict)
     flows: Sequence[Flow] = ()
     warnings: Sequence[str] = ()
     provenance: Provenance | None = None
@@ -169,15 +169,15 @@ class Snapshot:
         return {name: pod.node for name, pod in self.pods.items()}
 
     @cached_property
-    def party_of(self) -> Mapping[str, str]:
-        return {pod: name for name, party in self.parties.items() for pod in party.pods}
+    def peer_of(self) -> Mapping[str, str]:
+        return {pod: name for name, peer in self.peers.items() for pod in peer.pods}
 
     @cached_property
-    def flows_by_party(self) -> Mapping[str, list[Flow]]:
+    def flows_by_peer(self) -> Mapping[str, list[Flow]]:
         found = defaultdict(list)
         for flow in self.flows:
-            for party in {flow.client, flow.server}:
-                found[party].append(flow)
+            for peer in {flow.client, flow.server}:
+                found[peer].append(flow)
         return dict(found)
 
     def placed(self, placement: Placement) -> "Snapshot":
@@ -191,7 +191,7 @@ class Snapshot:
 
     def advisable_service(self, flow: Flow) -> str | None:
         """The Service on which `trafficDistribution` would change this flow."""
-        server = self.parties[flow.server]
+        server = self.peers[flow.server]
         heeds = flow.directed and flow.routing is Routing.EVEN and len(server.pods) > 1
         return server.advisable_service if heeds else None
 
@@ -208,11 +208,11 @@ class Snapshot:
         return next((budget for budget, count in down.items() if budget and count > budget.allowed), None)
 
     def served_by(self, server: str) -> list[Flow]:
-        """The flows that a Service spreads over this party's replicas."""
-        own = self.flows_by_party.get(server, ())
+        """The flows that a Service spreads over this peer's replicas."""
+        own = self.flows_by_peer.get(server, ())
         return [flow for flow in own if flow.server == server and flow.routing is not Routing.LOCAL]
 
     def flows_of(self, *pods: str) -> list[Flow]:
         """The flows that any of these pods takes part in, each once."""
-        parties = (self.party_of.get(pod, "") for pod in pods)
-        return list(dict.fromkeys(f for party in parties for f in self.flows_by_party.get(party, ())))
+        peers = (self.peer_of.get(pod, "") for pod in pods)
+        return list(dict.fromkeys(f for peer in peers for f in self.flows_by_peer.get(peer, ())))

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass, field
 from typing import Any, NamedTuple
 
 from podgravity import errors
-from podgravity.model import cost
+from podgravity.model import load_guard
 from podgravity.model.snapshot import Flow, Routing
 from podgravity.model.topology import Domain, Level, Topology
 
@@ -24,11 +24,11 @@ class Group(NamedTuple):
     """A workload, one member of a StatefulSet or DaemonSet, or a node that has traffic of its own."""
 
     slots: tuple[str, ...]  # a node for each pod
-    flows: tuple[Flow, ...] = ()  # the heaviest, heaviest first
+    flows: tuple[Flow, ...] = ()  # heaviest first: those that score a node, and those that the load guard needs
     seen: float | None = None  # when it last had traffic
     reach: Reach | None = None  # None if it is not steered
     present: tuple[str, ...] = ()  # where it ran when planned; empty for a workload, which is looked up live
-    load_ceiling: float = cost.LOAD_GUARD  # for its busiest replica, in equal shares
+    load_ceiling: float = load_guard.GUARD  # for its busiest replica, in equal shares
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Targets:
     groups: Mapping[str, Group]  # by `namespace/kind/name`, `namespace/pod/name` or `node:name`
     zone_share_percent: float
     node_share_percent: float
-    cost: float  # of the target, when a better one was last searched for
+    cost: float  # of the target for each byte, when a better one was last searched for
     searched: float  # when that was
     nodes_in: Mapping[Domain, list[str]] = field(init=False, repr=False, compare=False)  # in the order of `nodes`
 
@@ -50,6 +50,11 @@ class Targets:
             for depth in range(len(path) + 1):
                 nodes_in[path[:depth]].append(node)
         object.__setattr__(self, "nodes_in", dict(nodes_in))
+
+    @property
+    def slots(self) -> dict[str, tuple[str, ...]]:
+        """Of the groups that are steered."""
+        return {key: group.slots for key, group in self.groups.items() if group.reach}
 
     def dump(self) -> dict[str, Any]:
         """As JSON, so that a new leader goes on with the same target. Each node, group and flow is written once."""

@@ -61,10 +61,17 @@ class Topology:
     def zones(self) -> list[Domain]:
         return sorted(set(map(self.zone, self.paths)))
 
+    @cached_property
+    def zone_depth(self) -> int:
+        """The length of a zone's path. Without a zone level the whole cluster is one zone."""
+        return 0 if self.zone_level is None else self.zone_level + 1
+
+    @cached_property
+    def zone_of(self) -> Mapping[str, Domain]:
+        return {node: path[: self.zone_depth] for node, path in self.paths.items()}
+
     def zone(self, node: str) -> Domain:
-        """Without a zone level the whole cluster is one zone."""
-        level = self.zone_level
-        return () if level is None else self.domain(node, level)
+        return self.zone_of[node] if self.zone_depth else ()
 
 
 def from_labels(labels: Mapping[str, Mapping[str, str]], levels: Sequence[Level], *, node_cost: float) -> Topology:

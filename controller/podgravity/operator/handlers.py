@@ -70,8 +70,9 @@ async def start(memo: kopf.Memo, retry: int, **_: Any) -> None:
             await asyncio.to_thread(memo.replica.keep_certificate)
         memo.monitoring = await serving.monitoring(memo.replica, memo.liveness_endpoint)
     except errors.InputError as error:
-        if isinstance(error, kube.ApiError) and error.status == 409 and retry < _START_TRIES:
-            raise kopf.TemporaryError("the other replica wrote the certificate first", delay=1) from None
+        # The other replica may have written the certificate first, or our role may not have taken effect yet.
+        if isinstance(error, kube.ApiError) and error.status and retry < _START_TRIES:
+            raise kopf.TemporaryError(str(error), delay=1) from None
         memo.failure = error
         raise kopf.PermanentError(str(error)) from None
     log.info("Starting", extra={"version": __version__})

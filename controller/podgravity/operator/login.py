@@ -15,7 +15,7 @@ from podgravity import errors
 from podgravity.kube import api as kube
 from podgravity.operator.state.resources import Watched
 
-
+_NO_ANSWER = "the API server does not answer"
 _LIST_AGAIN = b'{"type": "ERROR", "object": {"code": 410}}\n'
 
 
@@ -33,7 +33,7 @@ class _Events:
         async for chunk in self._stream.iter_chunked(size):
             *lines, rest = (rest + chunk).split(b"\n")
             for line in filter(None, lines):
-                yield _LIST_AGAIN if json.loads(line)["type"] == "ERROR" else line + b"\n"
+                yield _LIST_AGAIN if json.loads(line).get("type", "ERROR") == "ERROR" else line + b"\n"
 
 
 def session(api: kube.Api, kinds: Iterable[Watched[Any]]) -> kopf.AiohttpSession:
@@ -41,16 +41,20 @@ def session(api: kube.Api, kinds: Iterable[Watched[Any]]) -> kopf.AiohttpSession
 
     async def send(request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
         watched = next((one for one in kinds if request.url.path.endswith(kube.path(one.kind))), None)
-        trouble, listed = "", "watch" not in request.url.query
+        trouble, listed = _NO_ANSWER, "watch" not in request.url.query  # so it stays if Kopf cancels the request
         try:
             response = await _signed(api, request, handler)
-            if response.status == 401 or (watched and response.status >= 400 and response.status != 410):
+            if not listed and response.status == 410:
+                response.status = 200  # its body is no event, and so makes Kopf list again
+            # A redirect would take our token along.
+            if response.status == 401 or response.status // 100 == 3 or (watched and response.status >= 400):
                 raise kube.ApiError(await _message(response))
             if not listed:
                 response.content = cast(aiohttp.StreamReader, _Events(response.content))
+            trouble = ""
             return response
         except (kube.ApiError, aiohttp.ClientError, TimeoutError) as error:
-            trouble = str(error) or "the API server does not answer"
+            trouble = str(error) or _NO_ANSWER
             raise aiohttp.ClientConnectionError(trouble) from None  # the one error that Kopf always tries again
         finally:
             if watched:

@@ -1,1 +1,1 @@
-"""From a snapshot and a policy to a plan. `planning.plan` is the way in; steering also uses `free_moves`."""
+"""From a snapshot and a policy to a plan. `planning.plan` is the way in, and `pipeline` has the order of its parts."""

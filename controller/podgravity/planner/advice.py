@@ -4,11 +4,11 @@ import functools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from podgravity.model import cost
-from podgravity.model.plan import Advice, Cure, Plan, Withheld
+from podgravity.model import cost, load_guard
+from podgravity.model.load_guard import is_safe
+from podgravity.model.plan import Advice, ExtraReplicas, Plan, Withheld
 from podgravity.model.snapshot import Flow, Placement, Snapshot
-from podgravity.planner import cures
-from podgravity.planner.local_routing import is_safe
+from podgravity.planner import extra_replicas
 
 _LEAST_SHARE = 1e-4  # of the whole cost
 _LEAST_MONEY = 1.0  # a month; so much is worth a line even where it is a lesser share
@@ -23,10 +23,10 @@ class Adviser:
         self._snapshot, self._least_gain = snapshot, _LEAST_SHARE * whole_cost
         topology = snapshot.topology
         self._zone_level = topology.zone_level or 0
-        self._cures = cures.Cures(snapshot)
+        self._cures = extra_replicas.Finder(snapshot)
         # A plan moves few of a large cluster's pods, so most Services need be weighed only once.
         self._weighed: dict[Setting, Advice] = {}
-        self._cured: dict[Setting, Cure | None] = {}
+        self._cured: dict[Setting, ExtraReplicas | None] = {}
         self._served = functools.cache(self._find_served)
         found = defaultdict(list)
         for flow in snapshot.flows if topology.zone_level is not None else ():
@@ -49,9 +49,9 @@ class Adviser:
         self._cured |= {self._setting(one.advice.service, now): one.cure for one in plan.withheld}
 
     def _setting(self, service: str, placement: Placement) -> Setting:
-        servers, parties = self.servers(service), self._snapshot.parties
+        servers, peers = self.servers(service), self._snapshot.peers
         ends = (*servers, *(flow.client for server in servers for flow in self._served(server)))
-        return (service, *(placement[pod] for end in ends for pod in parties[end].pods))
+        return (service, *(placement[pod] for end in ends for pod in peers[end].pods))
 
     def _matters(self, gain: float, money: float) -> bool:
         return gain > self._least_gain or money >= _LEAST_MONEY
@@ -71,9 +71,8 @@ class Adviser:
         flows = self.flows[service]
         now, then = (cost.totals(self._snapshot, placement, these) for these in (flows, map(Flow.in_zone, flows)))
         crossing = now.crossing(self._zone_level) - then.crossing(self._zone_level)
-        loads = (
-            cost.busiest_replica(self._snapshot, placement, one, self._served(one)) for one in self.servers(service)
-        )
+        topology, nodes_of = self._snapshot.topology, load_guard.under(self._snapshot, placement)
+        loads = (load_guard.busiest(topology, nodes_of, one, self._served(one)) for one in self.servers(service))
         return Advice(service, now.cost - then.cost, now.money - then.money, crossing, max(loads))
 
     def safe(self, services: Iterable[str], placement: Placement) -> list[Advice]:
@@ -91,7 +90,7 @@ class Adviser:
         withheld = tuple(Withheld(one, self._cure(one.service, placement)) for one in unsafe)
         return tuple(one for one in ranked if is_safe(one.busiest)), withheld
 
-    def _cure(self, service: str, placement: Placement) -> Cure | None:
+    def _cure(self, service: str, placement: Placement) -> ExtraReplicas | None:
         server, *others = self.servers(service)
         if (setting := self._setting(service, placement)) not in self._cured:
             self._cured[setting] = None if others else self._cures.find(server, self._served(server), placement)

@@ -18,17 +18,17 @@ class Attraction:
     """The pull of an edge on one pod is the most that the pod could gain on it."""
 
     def __init__(self, board: Board, budget: int) -> None:
-        parties = board.parties
-        party = np.repeat(np.arange(len(parties)), parties["end_edge"] - parties["first_edge"])
-        movable = np.bincount(board.pods["party"], board.pods["movable"], len(parties))[party]
-        pull = board.edges["rate"] * parties["share"][party] * board.weight.sum()
+        peers = board.peers
+        peer = np.repeat(np.arange(len(peers)), peers["end_edge"] - peers["first_edge"])
+        movable = np.bincount(board.pods["peer"], board.pods["movable"], len(peers))[peer]
+        pull = board.edges["rate"] * peers["share"][peer] * board.weight.sum()
         order = np.argsort(-pull, kind="stable")
         order = order[(movable * pull)[order] > 0]
         candidates = max(_LEAST_CANDIDATES, _CANDIDATES_PER_EVICTION * budget)
         order = order[np.cumsum(movable[order]) - movable[order] < candidates]
-        self._pairs = np.stack([party[order], board.edges["other"][order]], axis=1)
+        self._pairs = np.stack([peer[order], board.edges["other"][order]], axis=1)
         self._pull, self._pods = pull[order], movable[order]
-        self.pods = int(self._pods[np.unique(party[order], return_index=True)[1]].sum())
+        self.pods = int(self._pods[np.unique(peer[order], return_index=True)[1]].sum())
         stakes = np.cumsum(self._pull * self._pods)
         # Half of what can be gained is on the `heavy` edges that pull hardest.
         self.heavy = int(np.searchsorted(stakes, stakes[-1] / 2)) + 1 if self.pods else 0
@@ -38,7 +38,7 @@ class Attraction:
         return float(self._pull[self.heavy - 1])
 
     def samples(self, temperature: float) -> Array:
-        """(party, partner) pairs to draw from. An edge far weaker than the temperature would not hold."""
+        """(peer, partner) pairs to draw from. An edge far weaker than the temperature would not hold."""
         weights = np.cumsum(self._pods * np.minimum(self._pull / (_HOLDING_PULL * temperature), 1) ** _WEAK_EDGE_POWER)
         count = max(_SAMPLES, _SAMPLES_PER_EDGE * len(weights)) if len(weights) > _FEW_EDGES else _FEW_SAMPLES
         drawn: Array = self._pairs[np.searchsorted(weights, (np.arange(count) + 0.5) / count * weights[-1])]

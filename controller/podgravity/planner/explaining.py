@@ -1,13 +1,64 @@
-"""Why a pod that is free to move has no step. It is judged on the cluster as the plan leaves it."""
+"""For `explain`: what a pod's node decides about it, in plain Python and with the networkx cut of `dra.decision`."""
 
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+from podgravity.dra import decision as cut
 from podgravity.model.plan import Move, Step
-from podgravity.model.snapshot import Snapshot
-from podgravity.planner import recheck
+from podgravity.model.snapshot import Flow, Snapshot
+from podgravity.planner import objective, recheck
 from podgravity.policy.spec import Policy
 
+_NODES_CUT = 8
 _NODES_TRIED = 60  # those of the heaviest partners; each is priced in plain Python
+
+
+class Decision(NamedTuple):
+    moves: tuple[Move, ...]  # of the group, from one node to another
+    by_flow: dict[Flow, Step]  # what each flow gains by that: above 0 it pulls the group away, and below it holds it
+    objection: str | None
+
+
+def decision(snapshot: Snapshot, policy: Policy, moves: Sequence[Move]) -> Decision:
+    by_flow = {
+        flow: Step(tuple(moves), old.cost - new.cost, old.money - new.money)
+        for flow, (old, new) in recheck.changes(snapshot, moves).items()
+    }
+    return Decision(tuple(moves), by_flow, recheck.objection(snapshot, policy, moves))
+
+
+def super_process(snapshot: Snapshot, policy: Policy, pod: str, target: str) -> list[Move]:
+    """The most beneficial group that includes `pod`, for a move to `target`. It is the twin of the kernel's cut."""
+    aim, source, group = objective.of(snapshot.topology, policy), snapshot.placement[pod], [pod]
+    free = [name for name in snapshot.peer_of if snapshot.placement[name] == source and not snapshot.pods[name].holds]
+    for member in group:
+        ends = {end for flow in snapshot.flows_of(member) for end in (flow.client, flow.server)}
+        partners = (name for name in free if snapshot.peer_of[name] in ends and name not in group)
+        group += list(partners)[: policy.limits.max_pods_per_step - len(group)]
+
+    @functools.cache
+    def gain(*pods: str) -> float:
+        return sum(recheck.gains(snapshot, aim, [Move(name, source, target) for name in pods]))
+
+    internal = {(a, b): max(0.0, gain(a, b) - gain(a) - gain(b)) / 2 for a, b in itertools.combinations(group, 2)}
+    net = {name: gain(name) + sum(load for pair, load in internal.items() if name in pair) for name in group}
+    net[pod] = 1 + abs(net[pod]) + sum(internal.values())  # so that no cut leaves it behind
+    positive, negative = ({name: max(0.0, sign * load) for name, load in net.items()} for sign in (1, -1))
+    leaving = sorted(cut.super_process(cut.Loads(positive, negative, internal)))
+    return [Move(name, source, target, wave) for wave, name in enumerate(leaving)]
+
+
+def best_decision(snapshot: Snapshot, policy: Policy, pod: str) -> Decision | None:
+    """For a pod that stays: the most that any group with it could gain, on the nodes of its heaviest partners."""
+    aim, source = objective.of(snapshot.topology, policy), snapshot.placement[pod]
+    neighbours = [name for name in snapshot.peer_of if snapshot.placement[name] == source]
+    linked = [name for name in neighbours if not set(snapshot.flows_of(name)).isdisjoint(snapshot.flows_of(pod))]
+    nodes = dict.fromkeys(node for name in (pod, *linked) for node in _partners_nodes(snapshot, name) if node != source)
+    groups = (super_process(snapshot, policy, pod, node) for node in itertools.islice(nodes, _NODES_CUT))
+    best = max(groups, key=lambda moves: sum(recheck.gains(snapshot, aim, moves)), default=None)
+    return decision(snapshot, policy, best) if best else None
 
 
 def options(snapshot: Snapshot, policy: Policy, pod: str, most: int = 3) -> list[tuple[Step, str | None]]:
@@ -20,5 +71,5 @@ def options(snapshot: Snapshot, policy: Policy, pod: str, most: int = 3) -> list
 
 def _partners_nodes(snapshot: Snapshot, pod: str) -> Iterator[str]:
     for flow in sorted(snapshot.flows_of(pod), key=lambda flow: -flow.rate):
-        for party in (flow.client, flow.server):
-            yield from snapshot.parties[party].nodes(snapshot.placement)
+        for peer in (flow.client, flow.server):
+            yield from snapshot.peers[peer].nodes(snapshot.placement)

@@ -1,13 +1,12 @@
-"""The best placement if moves were free: `Full`'s search for a target, with no walk to reach it."""
+"""The best placement if moves were free: the same rounds and the same search, with no walk to reach it."""
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from podgravity.model.snapshot import Demand, Placement, Pod, Rule, Snapshot
-from podgravity.planner import full, objective, target_search
+from podgravity.model.snapshot import Placement, Pod, Rule, RuleKind, Snapshot
+from podgravity.planner import full, objective, rounds, target_search
 from podgravity.planner.attraction import Attraction
 from podgravity.planner.problem import Problem
 from podgravity.policy.spec import Policy
@@ -15,30 +14,43 @@ from podgravity.policy.spec import Policy
 # A pod's change of place is still charged this share of the typical pull, so that none changes for nothing.
 _PRICE_SHARE = 1e-3
 _FOCUS_BUDGET = 300  # the trials go to the pods that a plan of so many evictions would consider
+_TRIALS_PER_MOVE = 250  # bounds the rounds in step with the search; the next cycle goes on from there
 _TEMPERATURE = full.TEMPERATURES[1]  # the middle one: there is one search, not one at each
 
 
-class Found(NamedTuple):
-    placement: Placement
-    cost: float
+class FreeMoves:
+    """Room, the landing rules and the load guard hold in `placement`, but there may be no steps that lead there."""
 
+    def __init__(self, snapshot: Snapshot, policy: Policy, *, most_trials: int) -> None:
+        # Free moves look after racks and nodes too, even where evictions are only for money.
+        self._problem = Problem(_with_firm_caps(snapshot), policy, aim=objective.by_cost(snapshot.topology, policy))
+        self._snapshot, self._trials = snapshot, most_trials
 
-def search(snapshot: Snapshot, policy: Policy, *, most_trials: int) -> Found:
-    """Room, the landing rules and the replica load guard hold at the end, but there may be no steps that lead there."""
-    # Free moves look after racks and nodes too, even where evictions are only for money.
-    problem = Problem(_with_firm_caps(snapshot), policy, aim=objective.by_cost(snapshot.topology, policy))
-    attraction = Attraction(problem.board, _FOCUS_BUDGET)
-    where, cost = problem.home, problem.cost()
-    if attraction.pods:
-        typical = attraction.typical()
-        trials, price = min(full.TRIALS_PER_POD * attraction.pods, most_trials), _PRICE_SHARE * typical
-        searching = target_search.TargetSearch(problem, attraction, len(where), trials, price)
-        starts = full.STARTS if attraction.heavy < full.MANY_HEAVY else 1
-        target = searching.run(_TEMPERATURE * typical, price, starts, lambda: None)
-        if target.cost < cost:
-            where, cost = target.where, target.cost
-    moved = {problem.pods[pod].name: problem.nodes[where[pod]] for pod in np.flatnonzero(where != problem.home)}
-    return Found({**snapshot.placement, **moved}, cost)
+    @property
+    def placement(self) -> Placement:
+        problem, where = self._problem, self._problem.board.now.where
+        moved = {problem.pods[pod].name: problem.nodes[where[pod]] for pod in np.flatnonzero(where != problem.home)}
+        return {**self._snapshot.placement, **moved}
+
+    @property
+    def cost(self) -> float:
+        return self._problem.cost()
+
+    def run_rounds(self) -> None:
+        rounds.run(self._problem, self._trials // _TRIALS_PER_MOVE, rounds.least_for_a_target(self._problem))
+
+    def search(self, *, must_gain: float) -> None:
+        """Keeps what it finds if that costs less by the share `must_gain`, and ends with the rounds."""
+        problem, before, seed = self._problem, self.cost, self._problem.board.now.where.copy()
+        attraction = Attraction(problem.board, _FOCUS_BUDGET)
+        if attraction.pods:
+            problem.start_over()  # a pod is charged for leaving the node that it is really on
+            typical, starts = attraction.typical(), full.STARTS if attraction.heavy < full.MANY_HEAVY else 1
+            trials, price = min(full.TRIALS_PER_POD * attraction.pods, self._trials), _PRICE_SHARE * typical
+            searching = target_search.TargetSearch(problem, attraction, len(seed), trials, price)
+            target = searching.run(_TEMPERATURE * typical, price, starts, lambda: None, seed)
+            problem.reset(target.where if target.cost <= (1 - must_gain + 1e-9) * before else seed)
+            self.run_rounds()
 
 
 def _with_firm_caps(snapshot: Snapshot) -> Snapshot:
@@ -50,14 +62,14 @@ def _with_firm_caps(snapshot: Snapshot) -> Snapshot:
     restated: dict[int, tuple[Rule, ...]] = {}
 
     def firm(pod: Pod, rule: Rule) -> Rule:
-        if rule.demand is not Demand.CAP or pod.name not in rule.tally.members:
+        if rule.kind is not RuleKind.CAP or pod.name not in rule.tally.members:
             return rule
         if rule.bound <= 1:  # only the emptiest domains may take a pod
-            return replace(rule, demand=Demand.SKEW, bound=0)
+            return replace(rule, kind=RuleKind.SKEW, bound=0)
         if id(rule.tally.domains) not in widths:
             widths[id(rule.tally.domains)] = len(set(rule.tally.domains.values()))
         even = math.ceil(len(rule.tally.members) / widths[id(rule.tally.domains)])
-        return replace(rule, demand=Demand.SKEW_FROM_ZERO, bound=max(rule.bound, even) - 1)
+        return replace(rule, kind=RuleKind.SKEW_FROM_ZERO, bound=max(rule.bound, even) - 1)
 
     pods = {}
     for name, pod in snapshot.pods.items():

@@ -1,5 +1,6 @@
-"""`strategy: Full`: search for a target placement, walk there in steps, and search again from where the walk ended.
+"""The search: anneal towards a target placement, walk there in steps, and search again from where the walk ended.
 
+It does what DRA's rounds cannot: it makes room, exchanges pods, spends a small budget well, and chooses the routing.
 Effort is counted in trials and the random numbers are seeded, so the same input gives the same plan.
 """
 
@@ -50,27 +51,32 @@ class _Route(NamedTuple):
     worth: float
     steps: list[Array]
     end: Array
-    given_up: Array  # by party: open servers whose local routing the steps do not count on
+    given_up: Array  # by peer: open servers whose local routing the steps do not count on
 
     @property
     def evictions(self) -> int:
         return sum(map(len, self.steps))
 
 
-def search(problem: Problem, budget: int, progress: Callable[[float], None]) -> list[Array]:
+def search(problem: Problem, budget: int, rounds_end: Array, progress: Callable[[float], None]) -> list[Array]:
+    """Steps from the board's placement. It may undo any move that led to `rounds_end`."""
     attraction = Attraction(problem.board, budget)
     if not attraction.pods:
         return []
     pods = min(attraction.pods, budget + SPARE_PODS)
     starts, most = (STARTS, MOST_TRIALS) if attraction.heavy < MANY_HEAVY else (1, MOST_TRIALS // 2)
     trials = max(min(TRIALS_PER_POD * pods, most), LEAST_TRIALS_PER_POD * pods)
+    # With trials enough for every pod, a start from the rounds' end only ties the search to their choices. With too
+    # few, as in a large cluster, it builds on them, and then half the trials will do.
+    seed = rounds_end if trials < LEAST_TRIALS_PER_POD * attraction.pods else None
+    trials //= 1 if seed is None else 2
     temperatures = list(itertools.islice(itertools.cycle(TEMPERATURES), min(max(SMALL // trials, 1), MOST_REPETITIONS)))
     stages, expected = (
         itertools.count(1),
         len(temperatures) * (target_search.STAGES + starts * target_search.EARLY_STAGES),
     )
     planner = _Planner(problem, attraction, budget, lambda: progress(min(_ALMOST_DONE, next(stages) / expected)))
-    best = max((planner.route(trials, first, starts) for first in temperatures), key=lambda route: route.worth)
+    best = max((planner.route(seed, trials, first, starts) for first in temperatures), key=lambda route: route.worth)
     problem.give_up(best.given_up)
     return best.steps
 
@@ -81,13 +87,13 @@ class _Planner:
         self._typical = attraction.typical()
         self._least_price = max(problem.terms.least_gain, self._typical * LEAST_PRICE_SHARE)
 
-    def route(self, trials: int, temperature: float, starts: int) -> _Route:
-        self._problem.give_up(np.zeros(len(self._problem.board.parties), bool))
+    def route(self, seed: Array | None, trials: int, temperature: float, starts: int) -> _Route:
+        self._problem.give_up(np.zeros(len(self._problem.board.peers), bool))
         best = so_far = self._taken([])
         hot, price = temperature * self._typical, max(self._least_price, self._typical / FIRST_PRICE_DIVISOR)
         for turn in range(ROUNDS):
             left, before = self._budget - so_far.evictions, self._problem.cost()
-            search = functools.partial(self._search, left, trials, hot, price, starts)
+            search = functools.partial(self._search, None if turn else seed, left, trials, hot, price, starts)
             target = search() if turn else self._choosing_routing(search)
             steps = self._walk(target.where, left, max(self._least_price, target.price / WALK_PRICE_DIVISOR))
             best = max(best, reached := self._taken(so_far.steps + steps), key=lambda route: route.worth)
@@ -107,9 +113,11 @@ class _Planner:
             price, starts = target.price, 1
         return self._shortened(best)
 
-    def _search(self, budget: int, trials: int, hot: float, price: float, starts: int) -> target_search.Target:
+    def _search(
+        self, seed: Array | None, budget: int, trials: int, hot: float, price: float, starts: int
+    ) -> target_search.Target:
         searching = target_search.TargetSearch(self._problem, self._attraction, budget, trials, self._least_price)
-        return searching.run(hot, price, starts, self._on_stage)
+        return searching.run(hot, price, starts, self._on_stage, seed)
 
     def _choosing_routing(self, search: Callable[[], target_search.Target]) -> target_search.Target:
         """A Service that could route locally now need not, if a placement that overloads it is worth more."""
@@ -138,9 +146,6 @@ class _Planner:
 
     def _taken(self, steps: list[Array]) -> _Route:
         """Also leaves the board at the route's end."""
-        end = self._problem.home.copy()
-        for step in steps:
-            end[step["pod"]] = step["target"]
-        self._problem.reset(end)
+        end = self._problem.take(steps)
         worth = -self._problem.cost() - self._least_price * sum(map(len, steps))
-        return _Route(worth, steps, end, self._problem.board.parties["given_up"].copy())
+        return _Route(worth, steps, end, self._problem.board.peers["given_up"].copy())

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from podgravity.model import confinement, cost
 from podgravity.model.plan import Advice, Move, Plan, Step
-from podgravity.model.snapshot import Snapshot
+from podgravity.model.snapshot import Placement, Snapshot
 from podgravity.planner import advice, objective, planning
 from podgravity.policy.spec import Policy
 
@@ -21,26 +21,31 @@ def plan(
     *,
     max_evictions: int | None = None,
     progress: planning.Progress = planning.silent,
+    goal: Placement | None = None,
 ) -> Plan:
-    """`moves` is the plan of moves alone for the same snapshot. The result is never worse than it."""
+    """`moves` is the plan of moves alone for the same snapshot. The result is never worse than it.
+
+    `goal` is as in `planning.plan`.
+    """
     adviser = advice.Adviser(snapshot, moves.before.cost)
     if not adviser.flows:
-        return replace(moves, follows_advice=True)
+        return replace(moves, follows_advice=True, searched=False)
     adviser.remember(moves)
     safe = {one.service for one in adviser.safe(adviser.flows, snapshot.placement)}
     searchable = {service: server for service in adviser.flows if (server := _only_server(snapshot, adviser, service))}
     # Unexplained bytes are weighed against a pod's gain under the routing that it can count on.
     confined = confinement.confine(snapshot.routed_locally(safe)) if snapshot.risks else snapshot
     routed = replace(confined, flows=snapshot.routed_locally(safe | searchable.keys()).flows)
-    found = planning.search(routed, policy, max_evictions, progress, dict.fromkeys(searchable.values()))
+    found = planning.find_steps(routed, policy, max_evictions, progress, goal, dict.fromkeys(searchable.values()))
     counted = safe | searchable.keys()
     counted -= {service for service, server in searchable.items() if server in found.given_up}
     together = _Schedule(snapshot, adviser, moves.before).follow(found.steps, counted, safe & counted)
     if not _is_better_in_turn(objective.of(snapshot.topology, policy), adviser, moves, together):
-        return together
+        return replace(together, dra_share=found.dra_share, searched=found.searched)
     steps = [step.moves for step in moves.steps]
     touched = set(map(snapshot.advisable_service, snapshot.flows_of(*(move.pod for step in steps for move in step))))
-    return _Schedule(snapshot, adviser, moves.before).follow(steps, (), safe - touched)
+    in_turn = _Schedule(snapshot, adviser, moves.before).follow(steps, (), safe - touched)
+    return replace(in_turn, dra_share=moves.dra_share, searched=found.searched)
 
 
 def _is_better_in_turn(aim: objective.Objective, adviser: advice.Adviser, moves: Plan, together: Plan) -> bool:
@@ -52,9 +57,9 @@ def _is_better_in_turn(aim: objective.Objective, adviser: advice.Adviser, moves:
 
 
 def _only_server(snapshot: Snapshot, adviser: advice.Adviser, service: str) -> str | None:
-    """The search can leave a Service open only if that decides all the local routing of one party."""
+    """The search can leave a Service open only if that decides all the local routing of one peer."""
     server, *others = adviser.servers(service)
-    is_mixed = any(flow.server == server and flow.routing.prefers for flow in snapshot.flows_by_party[server])
+    is_mixed = any(flow.server == server and flow.routing.prefers for flow in snapshot.flows_by_peer[server])
     return None if others or is_mixed else server
 
 
@@ -76,11 +81,11 @@ class _Schedule:
             flows = self._snapshot.flows_of(*(move.pod for move in moves))
             touched = {service for flow in flows if (service := self._snapshot.advisable_service(flow))}
             self._needed |= set(filter(self._is_in_use, touched))
-            step = self._pricer.take(moves, [self._snapshot.routed(flow, self._taken) for flow in flows])
+            step = self._pricer.take(moves, lambda flow: self._snapshot.routed(flow, self._taken))
             last = number == len(found)
             allowed = self._take(self._adviser.flows if last else [s for s in touched if s in counted], number)
             gain, money = step.gain + sum(one.gain for one in allowed), step.money + sum(one.money for one in allowed)
-            steps.append(Step(tuple(moves), gain, money if abs(money) > 1e-9 else 0.0))
+            steps.append(replace(step, gain=gain, money=money if abs(money) > 1e-9 else 0.0))
             self._needed |= set(filter(self._is_in_use, touched))
         return self._as_plan(steps)
 

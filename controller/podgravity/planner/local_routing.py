@@ -6,14 +6,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from podgravity.model import cost
+from podgravity.model import cost, load_guard
 from podgravity.model.plan import Move, Step
 from podgravity.model.reasons import Hold
 from podgravity.model.snapshot import Routing, Snapshot
 
 # A plan's steps may bring a load up to the guard. With no gap above it, a slight change in traffic would have a
 # mend and a step undo each other.
-MENDED_ABOVE = 1.1 * cost.LOAD_GUARD
+MENDED_ABOVE = 1.1 * load_guard.GUARD
 # A move that does not reach the guard must shed this share of the excess over an equal share. Less is not worth a pod.
 _CLEARLY_NEARER = 0.25
 # Of a server's bytes. With many clients some small one is always rolling out, and that hardly changes the load.
@@ -33,22 +33,18 @@ class Loss(NamedTuple):
         return cls(round(-step.money, 6), round(-step.gain, 3))
 
 
-def is_safe(busiest: float) -> bool:
-    return busiest <= cost.LOAD_GUARD + _ROUNDING
-
-
 class Server:
-    """A party, with the flows that a Service spreads over its replicas."""
+    """A peer, with the flows that a Service spreads over its replicas."""
 
-    def __init__(self, snapshot: Snapshot, party: str) -> None:
-        self._snapshot, self.party = snapshot, party
-        self.flows = snapshot.served_by(party)
+    def __init__(self, snapshot: Snapshot, peer: str) -> None:
+        self._snapshot, self.peer = snapshot, peer
+        self.flows = snapshot.served_by(peer)
         self.rate = sum(flow.rate for flow in self.flows)
         self.busiest = self.busiest_after(())
 
     @property
     def service(self) -> str:
-        return self._snapshot.parties[self.party].local_service or ""
+        return self._snapshot.peers[self.peer].local_service or ""
 
     @property
     def is_worth_mending(self) -> bool:
@@ -61,12 +57,14 @@ class Server:
     def busiest_after(self, moves: Sequence[Move]) -> float:
         now = self._snapshot.placement
         placement = ChainMap({move.pod: move.target for move in moves}, now) if moves else now  # type: ignore[arg-type]
-        return cost.busiest_replica(self._snapshot, placement, self.party, self.flows)
+        return load_guard.busiest(
+            self._snapshot.topology, load_guard.under(self._snapshot, placement), self.peer, self.flows
+        )
 
     @property
     def least_relief(self) -> float:
         """How far a move must lower `busiest`: to the guard, or clearly nearer."""
-        return min(self.busiest - cost.LOAD_GUARD, _CLEARLY_NEARER * (self.busiest - 1)) - _ROUNDING
+        return min(self.busiest - load_guard.GUARD, _CLEARLY_NEARER * (self.busiest - 1)) - _ROUNDING
 
     @cached_property
     def most_loss(self) -> Loss:
@@ -79,31 +77,35 @@ class Server:
     def is_in_flux(self) -> bool:
         """Whether it or its clients are rolling out, scaling or being moved, so that the load will change anyway."""
         changing = sum(flow.rate for flow in self.flows if self._is_changing(flow.client))
-        return self._is_changing(self.party) or changing > _MOST_IN_FLUX * self.rate
+        return self._is_changing(self.peer) or changing > _MOST_IN_FLUX * self.rate
 
     @property
     def is_in_doubt(self) -> bool:
         return any(flow.doubtful and flow.routing.prefers for flow in self.flows)
 
-    def _is_changing(self, party: str) -> bool:
+    def _is_changing(self, peer: str) -> bool:
         snapshot = self._snapshot
-        return any(_IN_FLUX & snapshot.pods[pod].holds.keys() for pod in snapshot.parties[party].pods[:1])
+        return any(_IN_FLUX & snapshot.pods[pod].holds.keys() for pod in snapshot.peers[peer].pods[:1])
 
-    def objection(self, step: Step) -> str | None:
-        """Why this step does not mend it, if it does not."""
-        if not self.is_worth_mending:
-            return f"no replica of {self.party} is overloaded any more, or only slightly"
-        if self.is_in_flux or self.is_in_doubt:
-            return f"the load on {self.party} is changing or in doubt"
-        if self.busiest - self.busiest_after(step.moves) < self.least_relief:
-            return f"it would not relieve the busiest replica of {self.party}"
-        if Loss.of(step) > self.most_loss:
-            return f"it would cost more than routing locally to {self.party} saves"
-        return None
+    @property
+    def may_be_mended(self) -> bool:
+        return self.is_worth_mending and not (self.is_in_flux or self.is_in_doubt)
+
+    def is_relieved_by(self, step: Step) -> bool:
+        helps = self.may_be_mended and self.busiest - self.busiest_after(step.moves) >= self.least_relief
+        return helps and Loss.of(step) <= self.most_loss
+
+
+def relieved(snapshot: Snapshot, step: Step) -> Server | None:
+    """The overloaded server that a single move mends, if it mends one. Such a move need not gain."""
+    flows = snapshot.flows_of(step.moves[0].pod) if len(step.moves) == 1 else ()
+    local = dict.fromkeys(flow.server for flow in flows if flow.routing.prefers)
+    helped = (server for name in local if (server := Server(snapshot, name)).service and server.is_relieved_by(step))
+    return max(helped, key=lambda server: server.busiest, default=None)
 
 
 def servers(snapshot: Snapshot) -> list[Server]:
     """Those behind a Service that routes locally, the most unevenly loaded first."""
-    found = (Server(snapshot, name) for name, party in snapshot.parties.items() if party.local_service)
+    found = (Server(snapshot, name) for name, peer in snapshot.peers.items() if peer.local_service)
     local = (server for server in found if any(flow.routing.prefers for flow in server.flows))
-    return sorted(local, key=lambda server: (-round(server.busiest, 6), -server.rate, server.party))
+    return sorted(local, key=lambda server: (-round(server.busiest, 6), -server.rate, server.peer))

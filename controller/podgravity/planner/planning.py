@@ -3,79 +3,80 @@
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-from podgravity.model import cost
+from podgravity.model import cost, load_guard
 from podgravity.model.plan import Move, Plan, Step
 from podgravity.model.snapshot import Flow, Placement, Snapshot
-from podgravity.planner import advice
+from podgravity.planner import advice, sequencing
 from podgravity.policy.spec import Policy
 
 Progress = Callable[[str, float | None], None]  # what is going on, and how much of it is done
 
 COMPILING = "Compiling the planner: about half a minute, and only once"
 _MOST_MOVES_PER_POD = 4  # stands for "no budget": more than any plan needs
-_LEAST_SHARE = 1e-9  # of the cost: a walk's price falls by factors, so it needs a floor above 0
 
 
 class Found(NamedTuple):
     steps: list[tuple[Move, ...]]
     given_up: Collection[str] = ()  # open servers whose local routing the steps do not count on
+    dra_share: float = 1.0
+    searched: bool = False
 
 
 def silent(activity: str, done: float | None) -> None:
     pass
 
 
-def plan(snapshot: Snapshot, policy: Policy, *, max_evictions: int | None = None, progress: Progress = silent) -> Plan:
-    """The same input gives the same plan. Without `max_evictions` it plans to the end."""
-    return _as_plan(snapshot, search(snapshot, policy, max_evictions, progress).steps)
+def plan(
+    snapshot: Snapshot,
+    policy: Policy,
+    *,
+    max_evictions: int | None = None,
+    progress: Progress = silent,
+    goal: Placement | None = None,
+    steered: bool = False,
+) -> Plan:
+    """The same input gives the same plan. Without `max_evictions` it plans to the end.
 
-
-def towards(snapshot: Snapshot, policy: Policy, goal: Placement, *, max_evictions: int, least_share: float) -> Plan:
-    """The steps towards a given placement, best first, of which each eviction saves `least_share` of the whole."""
-    moving = {name: node for name, node in goal.items() if node != (pod := snapshot.pods[name]).node and not pod.holds}
-    if not (moving and max_evictions):
-        return _as_plan(snapshot, [])
-    from podgravity.planner import ordering, problem
-
-    posed = problem.Problem(snapshot, policy)
-    where = posed.home.copy()
-    where[[posed.pod_index[name] for name in moving]] = [posed.node_index[node] for node in moving.values()]
-    least_price = max(posed.terms.least_gain, max(least_share, _LEAST_SHARE) * posed.cost())
-    found = ordering.walk(posed, where, max_evictions, least_price, lambda: None) if posed.cost() else []
-    return _as_plan(snapshot, [posed.moves(step) for step in found])
-
-
-def _as_plan(snapshot: Snapshot, found: Sequence[Sequence[Move]]) -> Plan:
-    pricer = Pricer(snapshot)
-    steps = tuple(pricer.take(moves, snapshot.flows_of(*(move.pod for move in moves))) for moves in found)
-    placement = pricer.placement
-    changed = dict.fromkeys(snapshot.flows_of(*(move.pod for moves in found for move in moves)))
+    `goal` has the nodes that an earlier search chose for some pods. With one, even an empty one, no search runs.
+    It is `steered` if new pods head for it too.
+    """
+    found, pricer = find_steps(snapshot, policy, max_evictions, progress, goal, steered=steered), Pricer(snapshot)
+    steps, placement = tuple(map(pricer.take, found.steps)), pricer.placement
+    changed = dict.fromkeys(snapshot.flows_of(*(move.pod for moves in found.steps for move in moves)))
     steady = cost.totals(snapshot, placement, (flow for flow in snapshot.flows if flow not in changed))
     before, after = (steady + cost.totals(snapshot, at, changed) for at in (snapshot.placement, placement))
     adviser = advice.Adviser(snapshot, before.cost)
     weighed = (adviser.weigh(service, snapshot.placement) for service in adviser.flows)
-    return Plan(before, after, steps, placement, *adviser.sort(weighed, snapshot.placement))
+    advised, withheld = adviser.sort(weighed, snapshot.placement)
+    return Plan(before, after, steps, placement, advised, withheld, dra_share=found.dra_share, searched=found.searched)
 
 
-def search(
-    snapshot: Snapshot, policy: Policy, budget: int | None, progress: Progress, open_servers: Collection[str] = ()
+def find_steps(
+    snapshot: Snapshot,
+    policy: Policy,
+    budget: int | None,
+    progress: Progress,
+    goal: Placement | None,
+    open_servers: Collection[str] = (),
+    *,
+    steered: bool = False,
 ) -> Found:
-    if budget == 0 or all(snapshot.pods[pod].holds for pod in snapshot.party_of):
+    if budget == 0 or all(snapshot.pods[pod].holds for pod in snapshot.peer_of):
         return Found([])
     # Imported late, so that help, errors and empty plans never wait for the compiler.
-    from podgravity.planner import full, problem
-    from podgravity.planner.kernel import caching, steps, walking
+    from podgravity.planner import pipeline, problem
+    from podgravity.planner.kernel import caching, deciding, walking
 
-    is_full = policy.algorithm.strategy == "Full"
-    progress("Planning" if caching.is_cached(walking.sweep if is_full else steps.attempt) else COMPILING, None)
-    posed = problem.Problem(snapshot, policy, open_servers)
-    most = _MOST_MOVES_PER_POD * len(snapshot.pods)
-    if is_full:
-        strategy = full.search
-    else:
-        from podgravity.planner.classic import search as strategy
-    found = strategy(posed, min(budget or most, most), lambda done: progress("Planning", done))
-    return Found([posed.moves(step) for step in found], posed.given_up())
+    if goal is None and policy.algorithm.strategy == "Classic":
+        goal = {}
+    progress("Planning" if caching.is_cached(walking.sweep if goal is None else deciding.decide) else COMPILING, None)
+    posed, most = problem.Problem(snapshot, policy, open_servers), _MOST_MOVES_PER_POD * len(snapshot.pods)
+    where = None if goal is None else posed.indexed(goal)
+    steps, dra_share = pipeline.run(
+        posed, min(budget or most, most), where, lambda done: progress("Planning", done), steered=steered
+    )
+    is_own = policy.algorithm.strategy == "Classic"  # then even the goal is the rounds' own
+    return Found([posed.moves(one) for one in steps], posed.given_up(), 1 if is_own else dra_share, goal is None)
 
 
 class Pricer:
@@ -85,12 +86,16 @@ class Pricer:
         self._snapshot, self.placement = snapshot, dict(snapshot.placement)
         self._known: dict[Flow, cost.Totals] = {}
 
-    def take(self, moves: Sequence[Move], flows: Sequence[Flow]) -> Step:
-        """`flows` are all those of the pods that move, as they are routed then."""
+    def take(self, moves: Sequence[Move], routed: Callable[[Flow], Flow] = lambda flow: flow) -> Step:
+        """`routed` gives a flow as it is routed by then."""
+        flows, overload = list(map(routed, self._snapshot.flows_of(*(move.pod for move in moves)))), None
+        if moves[0].wave != moves[-1].wave:
+            guard = load_guard.Guard(self._snapshot, self.placement, flows, routed)
+            moves, overload = sequencing.safest(self._snapshot, self.placement, moves, guard)
         old = [self._known.get(flow) or cost.totals(self._snapshot, self.placement, [flow]) for flow in flows]
         self.placement |= {move.pod: move.target for move in moves}
         new = [cost.totals(self._snapshot, self.placement, [flow]) for flow in flows]
         self._known |= dict(zip(flows, new))
         money = sum(was.money - now.money for was, now in zip(old, new))
         gain = sum(was.cost - now.cost for was, now in zip(old, new))
-        return Step(tuple(moves), gain, money if abs(money) > 1e-9 else 0.0)
+        return Step(tuple(moves), gain, money if abs(money) > 1e-9 else 0.0, overload)

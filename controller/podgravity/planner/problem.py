@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from podgravity.model import cost
+from podgravity.model import load_guard
 from podgravity.model import snapshot as model
 from podgravity.model.plan import Move
-from podgravity.model.snapshot import Routing, Snapshot
+from podgravity.model.snapshot import Placement, Routing, Snapshot
 from podgravity.planner import objective
 from podgravity.planner.kernel import board as kernel
 from podgravity.planner.kernel import steps
@@ -20,7 +20,7 @@ LONGEST_TRIAL = 256  # moves: room to trade the pods of two nodes, at Kubernetes
 _SEED = 0x9E3779B97F4A7C15  # any with well-mixed bits would do
 # A row of counts is faster than counting members, but takes memory for each domain. These bound that memory.
 _COUNTS_PER_GROUP, _COUNTS_PER_MEMBER = 512, 64
-_MOST_ZONES = 16  # up to so many, every party has counts for the zones
+_MOST_ZONES = 16  # up to so many, every peer has counts for the zones
 _TIE_SHARE = 1e-6  # of the dearest byte's price: what its cost adds when it only breaks ties
 _MOST_RESIDENTS = 1024  # movable pods on a node: far above the usual limits, and a bound on the table of them
 _ROUTINGS = {
@@ -89,21 +89,21 @@ class Problem:
         self.node_index = {name: index for index, name in enumerate(self.nodes)}
         self.pod_index = {pod.name: index for index, pod in enumerate(self.pods)}
         self.snapshot = snapshot
-        self._virtual = [party.node for party in snapshot.parties.values() if party.node]
+        self._virtual = [peer.node for peer in snapshot.peers.values() if peer.node]
         places = [*(pod.node for pod in self.pods), *self._virtual]
         self.home = np.array([self.node_index[node] for node in places], np.int64)
         self._records = _table(kernel.POD, len(places), budget=NONE)
 
         tree = self._tree()
-        party_members, party_counts, traffic = self._traffic(tree)
-        tally_members, tally_counts, rules = self._rules(sum(map(len, party_members)))
+        peer_members, peer_counts, traffic = self._traffic(tree)
+        tally_members, tally_counts, rules = self._rules(sum(map(len, peer_members)))
         self.board = kernel.Board(
-            now=kernel.Positions(self.home.copy(), party_counts, tally_counts),
+            now=kernel.Positions(self.home.copy(), peer_counts, tally_counts),
             pods=self._records,
-            members=_joined([*party_members, *tally_members]),
+            members=_joined([*peer_members, *tally_members]),
             eligible=self._describe_pods(),
             random_state=np.array([_SEED], np.uint64),
-            load_guard=cost.LOAD_GUARD,
+            load_guard=load_guard.GUARD,
             scratch=np.zeros(len(tree["first_node"])),
             **tree,
             **traffic,
@@ -114,28 +114,50 @@ class Problem:
             most_pods=policy.limits.max_pods_per_step,
             inertia=float(policy.algorithm.inertia),
             least_gain=float(self.objective.least),
-            load_ceilings=np.zeros(len(party_members)),
+            load_ceilings=np.zeros(len(peer_members)),
         )
+        self._slots = self.board.residents.copy(), self._records["slot"].copy()
         self.reset(self.home)
+
+    def start_over(self) -> None:
+        """Also lists each node's pods as at first, so that a search draws the same ones whatever ran before it."""
+        self.reset(self.home)
+        self.board.residents[:], self._records["slot"] = self._slots
 
     def reset(self, where: Array) -> None:
         steps.reset(self.board, self.terms, where)
+
+    def take(self, steps: Iterable[Array]) -> Array:
+        """Puts the board where these steps lead from home, and returns that placement."""
+        end = self.home.copy()
+        for step in steps:
+            end[step["pod"]] = step["target"]
+        self.reset(end)
+        return end
+
+    def indexed(self, moved: Placement) -> Array:
+        """The placement with these pods on these nodes, if they may land there, and the others at home."""
+        where = self.home.copy()
+        for name, node in moved.items():
+            if node not in self.snapshot.pods[name].unfit_nodes:
+                where[self.pod_index[name]] = self.node_index[node]
+        return where
 
     def cost(self) -> float:
         """As of the last step or reset."""
         return float(self.board.flows["cost"].sum())
 
     def routed_locally(self) -> Array:
-        """By party, as of the last step or reset: whether it is open and may route locally."""
-        found: Array = self.board.parties["open"] & (self.terms.load_ceilings > 0)
+        """By peer, as of the last step or reset: whether it is open and may route locally."""
+        found: Array = self.board.peers["open"] & (self.terms.load_ceilings > 0)
         return found
 
-    def give_up(self, parties: Array) -> None:
+    def give_up(self, peers: Array) -> None:
         """These open servers, and no others, route evenly wherever the pods are. It takes effect at the next reset."""
-        self.board.parties["given_up"] = parties
+        self.board.peers["given_up"] = peers
 
     def given_up(self) -> set[str]:
-        return {name for name, party in zip(self.snapshot.parties, self.board.parties["given_up"].tolist()) if party}
+        return {name for name, peer in zip(self.snapshot.peers, self.board.peers["given_up"].tolist()) if peer}
 
     def moves(self, records: Array) -> tuple[Move, ...]:
         ordered = sorted(records.tolist(), key=lambda record: record[3])
@@ -159,29 +181,29 @@ class Problem:
             "nodes": (np.argsort(domain.ravel(), kind="stable") // len(levels)).astype(np.int64),
         }
 
-    def _party_members(self) -> list[list[int]]:
-        """The snapshot's parties, and then the silent pods of each workload as one more."""
+    def _peer_members(self) -> list[list[int]]:
+        """The snapshot's peers, and then the silent pods of each workload as one more."""
         virtual = iter(range(len(self.pods), len(self.home)))
         talking = [
-            [next(virtual)] if party.node else [self.pod_index[name] for name in party.pods]
-            for party in self.snapshot.parties.values()
+            [next(virtual)] if peer.node else [self.pod_index[name] for name in peer.pods]
+            for peer in self.snapshot.peers.values()
         ]
         silent = defaultdict(list)
         for index, pod in enumerate(self.pods):
-            if pod.name not in self.snapshot.party_of:
+            if pod.name not in self.snapshot.peer_of:
                 silent[pod.workload].append(index)
         return [*talking, *silent.values()]
 
     def _flows(self, sizes: Array) -> tuple[Array, list[list[_Edge]]]:
-        """The flows that can leave a node, and each party's edges."""
-        index = {name: i for i, name in enumerate(self.snapshot.parties)}
+        """The flows that can leave a node, and each peer's edges."""
+        index = {name: i for i, name in enumerate(self.snapshot.peers)}
         flows: list[tuple[Any, ...]] = []
         edges: list[list[_Edge]] = [[] for _ in sizes]
         for flow in self.snapshot.flows:
             if flow.routing is not Routing.LOCAL:
                 client, server = index[flow.client], index[flow.server]
                 routing = _ROUTINGS[flow.routing] if sizes[server] > 1 else kernel.EVEN
-                # A server's move changes where every client sends, and so does a move within a party.
+                # A server's move changes where every client sends, and so does a move within a peer.
                 coupled = routing >= kernel.SAME_ZONE or client == server
                 edges[server].append(_Edge(client, len(flows), routing, coupled, flow.rate))
                 if client != server:
@@ -189,33 +211,33 @@ class Problem:
                 flows.append((client, server, routing, False, flow.rate, 0.0))
         for server in (index[name] for name in self._open_servers):
             clients = (edge.other for edge in edges[server] if edge.coupled and edge.routing == kernel.SAME_ZONE)
-            for party in {server, *clients}:
-                edges[party].append(_Edge(server, len(flows), kernel.FORGONE, True, 0.0))
+            for peer in {server, *clients}:
+                edges[peer].append(_Edge(server, len(flows), kernel.FORGONE, True, 0.0))
             flows.append((server, server, kernel.FORGONE, False, 0.0, 0.0))
         return np.array(flows, kernel.FLOW), edges
 
     def _traffic(self, tree: dict[str, Any]) -> tuple[list[list[int]], Array, dict[str, Any]]:
-        members, domain, widest_cost = self._party_members(), tree["domain"], tree["weight"].sum()
+        members, domain, widest_cost = self._peer_members(), tree["domain"], tree["weight"].sum()
         sizes = np.array([len(pods) for pods in members], np.int64)
-        self._records["party"][_joined(members)] = np.repeat(np.arange(len(members)), sizes)
-        flows, by_party = self._flows(sizes)
+        self._records["peer"][_joined(members)] = np.repeat(np.arange(len(members)), sizes)
+        flows, by_peer = self._flows(sizes)
         width = int(domain.max()) + 1
         zones = 0 if tree["zone"] == NONE else int(domain[:, tree["zone"]].max()) + 1
         least = zones if zones <= _MOST_ZONES else 0
         counted = np.array([width if _has_row(len(pods), width) else least for pods in members], np.int64)
-        parties = _table(kernel.PARTY, len(members), row=np.cumsum(counted) - counted, counted=counted, share=1 / sizes)
-        parties["first_member"], parties["end_member"] = _bounds(members)
-        parties["first_edge"], parties["end_edge"] = _bounds(by_party)
-        parties["stake"] = widest_cost * parties["share"] * [sum(edge.rate for edge in own) for own in by_party]
-        simple = [[not edge.coupled and edge.routing < kernel.SAME_ZONE for edge in own] for own in by_party]
-        parties["summable"], parties["coupled"] = list(map(any, simple)), [not all(own) for own in simple]
-        parties["open"][: len(self.snapshot.parties)] = [name in self._open_servers for name in self.snapshot.parties]
+        peers = _table(kernel.PEER, len(members), row=np.cumsum(counted) - counted, counted=counted, share=1 / sizes)
+        peers["first_member"], peers["end_member"] = _bounds(members)
+        peers["first_edge"], peers["end_edge"] = _bounds(by_peer)
+        peers["stake"] = widest_cost * peers["share"] * [sum(edge.rate for edge in own) for own in by_peer]
+        simple = [[not edge.coupled and edge.routing < kernel.SAME_ZONE for edge in own] for own in by_peer]
+        peers["summable"], peers["coupled"] = list(map(any, simple)), [not all(own) for own in simple]
+        peers["open"][: len(self.snapshot.peers)] = [name in self._open_servers for name in self.snapshot.peers]
         counts = np.zeros(counted.sum(), np.int32)
-        owners, domains = parties[self._records["party"]], domain[self.home]
+        owners, domains = peers[self._records["peer"]], domain[self.home]
         np.add.at(counts, (owners["row"][:, None] + domains)[domains < owners["counted"][:, None]], 1)
         return members, counts, {
-            "parties": parties,
-            "edges": np.array([edge for own in by_party for edge in own], kernel.EDGE),
+            "peers": peers,
+            "edges": np.array([edge for own in by_peer for edge in own], kernel.EDGE),
             "flows": flows,
         }  # fmt: skip
 
@@ -223,7 +245,7 @@ class Problem:
         numbering = _Numbering()
         rules = [
             [
-                (r.demand, numbering[r.tally], r.bound, numbering[r.dependents or r.tally], pod.name in r.tally.members)
+                (r.kind, numbering[r.tally], r.bound, numbering[r.dependents or r.tally], pod.name in r.tally.members)
                 for r in pod.rules
             ]
             for pod in self.pods
@@ -281,9 +303,9 @@ class Problem:
         rules = {identity: classes[own] for identity, own in {id(pod.rules): pod.rules for pod in pods}.items()}
         real["replica_class"] = [
             classes[
-                party, eligible, bool(pod.holds), pod.settled, pod.budget, rules[id(pod.rules)], *pod.requests.items()
+                peer, eligible, bool(pod.holds), pod.settled, pod.budget, rules[id(pod.rules)], *pod.requests.items()
             ]
-            for pod, party, eligible in zip(pods, real["party"].tolist(), real["eligible"].tolist())
+            for pod, peer, eligible in zip(pods, real["peer"].tolist(), real["eligible"].tolist())
         ]
         eligible = np.ones((len(node_sets), len(self.nodes)), bool)
         for row, pod in dict(zip(real["eligible"].tolist(), pods)).items():

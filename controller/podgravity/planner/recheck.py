@@ -6,10 +6,10 @@ The operator does this against the live cluster just before it acts, and `explai
 from collections import ChainMap
 from collections.abc import Sequence
 
-from podgravity.model import cost, landing
+from podgravity.model import cost, landing, load_guard
 from podgravity.model.plan import Move, Step
 from podgravity.model.reasons import Unfit
-from podgravity.model.snapshot import Placement, Snapshot
+from podgravity.model.snapshot import Flow, Placement, Snapshot
 from podgravity.planner import local_routing, objective
 from podgravity.policy.spec import Policy
 
@@ -18,32 +18,32 @@ def _after(snapshot: Snapshot, moves: Sequence[Move]) -> Placement:
     return ChainMap({move.pod: move.target for move in moves}, snapshot.placement)  # type: ignore[arg-type]
 
 
-def _changes(snapshot: Snapshot, moves: Sequence[Move]) -> list[tuple[cost.Totals, cost.Totals]]:
+def changes(snapshot: Snapshot, moves: Sequence[Move]) -> dict[Flow, tuple[cost.Totals, cost.Totals]]:
+    """Each flow of the pods that move, before and after."""
     after, flows = _after(snapshot, moves), snapshot.flows_of(*(move.pod for move in moves))
-    return [(cost.totals(snapshot, snapshot.placement, [flow]), cost.totals(snapshot, after, [flow])) for flow in flows]
+    return {
+        one: (cost.totals(snapshot, snapshot.placement, [one]), cost.totals(snapshot, after, [one])) for one in flows
+    }
 
 
 def measure(snapshot: Snapshot, moves: Sequence[Move]) -> Step:
-    changes = _changes(snapshot, moves)
-    gain, money = sum(old.cost - new.cost for old, new in changes), sum(old.money - new.money for old, new in changes)
+    pairs = changes(snapshot, moves).values()
+    gain, money = sum(old.cost - new.cost for old, new in pairs), sum(old.money - new.money for old, new in pairs)
     return Step(tuple(moves), gain, money)
 
 
 def gains(snapshot: Snapshot, aim: objective.Objective, moves: Sequence[Move]) -> list[float]:
     """On each flow of the pods that move."""
-    return [aim.of(old) - aim.of(new) for old, new in _changes(snapshot, moves)]
+    return [aim.of(old) - aim.of(new) for old, new in changes(snapshot, moves).values()]
 
 
 def overloads(snapshot: Snapshot, moves: Sequence[Move]) -> bool:
-    flows = snapshot.flows_of(*(move.pod for move in moves))
-    return cost.overloads_a_replica(snapshot, snapshot.placement, _after(snapshot, moves), flows)
+    guard = load_guard.Guard(snapshot, snapshot.placement, snapshot.flows_of(*(move.pod for move in moves)))
+    return bool(guard.overloaded(_after(snapshot, moves)))
 
 
-def objection(snapshot: Snapshot, policy: Policy, moves: Sequence[Move], *, mends: str | None = None) -> str | None:
-    """Why these moves are not a step that the policy allows, if they are not.
-
-    A step must gain, unless it `mends` an overloaded server: then it must relieve that.
-    """
+def objection(snapshot: Snapshot, policy: Policy, moves: Sequence[Move]) -> str | None:
+    """Why these moves are not a step that the policy allows, if they are not. It must gain, or relieve a replica."""
     for move in moves:
         pod = snapshot.pods.get(move.pod)
         if pod is None or pod.node != move.source or move.target not in snapshot.nodes:
@@ -52,11 +52,7 @@ def objection(snapshot: Snapshot, policy: Policy, moves: Sequence[Move], *, mend
             return f"{move.pod} stays: {'; '.join(hold.value for hold in pod.holds)}"
     if unfit := _check_fit(snapshot, Step(tuple(moves), 0.0)):
         return unfit
-    if mends and mends not in snapshot.parties:
-        return f"{mends} has no pods or no traffic any more"
-    if mends:
-        return local_routing.Server(snapshot, mends).objection(measure(snapshot, moves))
-    return _check_gain(snapshot, policy, moves)
+    return None if local_routing.relieved(snapshot, measure(snapshot, moves)) else _check_gain(snapshot, policy, moves)
 
 
 def _check_fit(snapshot: Snapshot, step: Step) -> str | None:

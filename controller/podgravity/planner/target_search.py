@@ -40,9 +40,9 @@ class TargetSearch:
         self._start = kernel.Positions(*(array.copy() for array in problem.board.now))
         self._ceilings = (problem.board.ceiling.copy(), problem.terms.load_ceilings.copy())
 
-    def run(self, hot: float, price: float, starts: int, on_stage: Callable[[], None]) -> Target:
-        """Tries several starts, and cools only the best of them to the end."""
-        here = Target(self._start.where, self._problem.cost(), 0, price)
+    def run(self, hot: float, price: float, starts: int, on_stage: Callable[[], None], seed: Array | None) -> Target:
+        """Tries several starts from `seed`, or else from the present placement. It cools only the best to the end."""
+        here = Target(self._start.where if seed is None else seed, self._problem.cost(), 0, price)
         early = list(itertools.islice(_cooling(hot), EARLY_STAGES))
         tried = [self._anneal(here, early, on_stage) for _ in range(starts)]
         best = min(tried, key=lambda one: one.cost + tried[0].price * one.evictions)

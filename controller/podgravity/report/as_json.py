@@ -6,7 +6,7 @@ from typing import Any
 
 from podgravity.model import connections, cost
 from podgravity.model.lifts import Lift
-from podgravity.model.plan import Advice, Move, Withheld
+from podgravity.model.plan import Advice, Move, Step, Withheld
 from podgravity.model.reasons import Hold
 from podgravity.model.snapshot import Snapshot
 from podgravity.report import levers, outages, stays, wording
@@ -28,10 +28,8 @@ def document(summary: Summary) -> dict[str, Any]:
             for row in summary.choices
             if row.key != levers.STEER
         },
-        "steps": [
-            {"gain": step.gain, "moneyPerMonth": step.money, "moves": [move(snapshot, one) for one in step.moves]}
-            for step in plan.steps
-        ],
+        "foundBy": summary.found_by,
+        "steps": [_step(snapshot, step) for step in plan.steps],
         "curve": [{"evictions": p.evictions, "gain": p.gain, "moneyPerMonth": p.money} for p in summary.curve],
         "stays": [
             {"pod": name, "bytesPerSecond": rate, "reasons": reasons(snapshot.pods[name].holds)}
@@ -48,6 +46,17 @@ def document(summary: Summary) -> dict[str, Any]:
         "steering": _steering(summary),
         "traffic": _traffic(snapshot, plan.before),
         "warnings": summary.warnings,
+    }
+
+
+def _step(snapshot: Snapshot, step: Step) -> dict[str, Any]:
+    overload = step.overload and {"workload": step.overload.server, "busiestReplica": step.overload.load}
+    return {
+        "gain": step.gain,
+        "moneyPerMonth": step.money,
+        "moves": [move(snapshot, one) for one in step.moves],
+        "superProcess": step.is_super_process,
+        "overloadBetweenMoves": overload,
     }
 
 
@@ -83,7 +92,7 @@ def _advice(snapshot: Snapshot, advice: Advice) -> dict[str, Any]:
 def _withheld(summary: Summary, one: Withheld) -> dict[str, Any]:
     return _advice(summary.snapshot, one.advice) | {
         "afterStep": wording.allowing_step(one, summary.levers.both) or None,
-        "cure": one.cure and {"workload": one.cure.party, "addReplicasIn": list(one.cure.zones)},
+        "cure": one.cure and {"workload": one.cure.peer, "addReplicasIn": list(one.cure.zones)},
         "message": wording.withheld(one, summary.levers.both),
     }
 

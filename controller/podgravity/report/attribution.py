@@ -12,7 +12,7 @@ from podgravity.report.summary import Summary
 
 
 class Pair(NamedTuple):
-    """All the flows from one workload to another. An end that has no pods goes by its party's key."""
+    """All the flows from one workload to another. An end that has no pods goes by its peer's key."""
 
     client: str
     server: str
@@ -63,10 +63,10 @@ class Attribution:
             found[ends] = Pair(*ends, flow.directed, before, after)
         return list(found.values())
 
-    def _workload(self, party: str) -> str:
+    def _workload(self, peer: str) -> str:
         snapshot = self.summary.snapshot
-        pods = snapshot.parties[party].pods
-        return snapshot.pods[pods[0]].workload if pods else party
+        pods = snapshot.peers[peer].pods
+        return snapshot.pods[pods[0]].workload if pods else peer
 
     def by_flow(self) -> list[Line]:
         return _ranked(
@@ -102,7 +102,7 @@ def namespace_of(end: str) -> str:
 
 def name_of(end: str) -> str:
     kind, _, where = end.partition(":")
-    return units.party(end) if "/" in end else f"{kind} ({where})"
+    return units.peer(end) if "/" in end else f"{kind} ({where})"
 
 
 def title(pair: Pair) -> str:

@@ -1,26 +1,27 @@
 """`explain`: who one workload or pod talks to, and why it moves or stays."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from rich.console import Group, RenderableType
 
+from podgravity import errors
 from podgravity.model.plan import Step
+from podgravity.model.snapshot import Snapshot
+from podgravity.planner import explaining
 from podgravity.report import layout, stays, units, wording
 from podgravity.report.summary import Summary
 
-Options = Callable[[str], Sequence[tuple[Step, str | None]]]  # for a pod: moves of its own, and objections
-
 _MOST_FLOWS = 10
 _MOST_PODS = 20
+_MOST_NAMED = 3
 
 
-def render(
-    summary: Summary, title: str, pods: Sequence[str], options: Options, steered: Mapping[str, str]
-) -> RenderableType:
+def render(summary: Summary, title: str, pods: Sequence[str], steered: Mapping[str, str]) -> RenderableType:
     """`steered` says for each pod where the webhook sent it and why, if it did."""
     parts = [layout.plain(title, "bold"), _partners(summary, pods)]
+    end = summary.routed.placed(summary.plan.placement)
     for pod in pods[:_MOST_PODS]:
-        rows = [*[("Steered", f"to {steered[pod]}")] * bool(steered[pod]), *_verdict(summary, pod, options)]
+        rows = [*[("Steered", f"to {steered[pod]}")] * bool(steered[pod]), *_verdict(summary, end, pod)]
         where = summary.snapshot.placement[pod] or "no node"
         parts.append(layout.section(f"{pod} on {where}", layout.table((">", ""), rows)))
     if len(pods) > _MOST_PODS:
@@ -32,7 +33,7 @@ def render(
 
 def _partners(summary: Summary, pods: Sequence[str]) -> RenderableType:
     snapshot, level = summary.snapshot, summary.levels[0]
-    own = {snapshot.party_of.get(pod) for pod in pods}
+    own = {snapshot.peer_of.get(pod) for pod in pods}
     flows, rows = sorted(snapshot.flows_of(*pods), key=lambda flow: -flow.rate), []
     for flow in flows[:_MOST_FLOWS]:
         verb, other = ("calls", flow.server) if flow.client in own else ("serves", flow.client)
@@ -41,7 +42,7 @@ def _partners(summary: Summary, pods: Sequence[str]) -> RenderableType:
         if any(one.money for one in totals):
             across += "\n" + " → ".join(units.money(one.money) for one in totals) + " a month"
         rows.append(
-            (verb if flow.directed else "with", units.party(other), units.rate(flow.rate), flow.routing_name, across)
+            (verb if flow.directed else "with", units.peer(other), units.rate(flow.rate), flow.routing_name, across)
         )
     headings = ("", "Partner", ">Traffic", "Routing", f">Across {snapshot.topology.levels[level].name}s")
     left = layout.more(
@@ -57,7 +58,8 @@ def _worth(summary: Summary, step: Step, *, would: bool = False) -> str:
     return f"{verb('gain')} {units.cost(step.gain)}" + (f", {units.money(step.money)} a month" if step.money else "")
 
 
-def _verdict(summary: Summary, name: str, options: Options) -> Iterator[tuple[str, str]]:
+def _verdict(summary: Summary, end: Snapshot, name: str) -> Iterator[tuple[str, str]]:
+    """A pod that stays is judged on the cluster as the plan leaves it, which is `end`."""
     holds = summary.snapshot.pods[name].holds
     for hold, detail in holds.items():
         yield "Not now" if hold.temporary else "Never", f"{hold.name}: {stays.because(hold, detail)}"
@@ -67,7 +69,7 @@ def _verdict(summary: Summary, name: str, options: Options) -> Iterator[tuple[st
     yield from moved
     if holds or moved:
         return
-    better = options(name)
+    better = explaining.options(end, summary.policy, name)
     if not better and summary.snapshot.flows_of(name):
         yield "Stays", "once the plan is done, no partner's node is better for it alone"
     elif not better:
@@ -75,6 +77,23 @@ def _verdict(summary: Summary, name: str, options: Options) -> Iterator[tuple[st
     for step, objection in better:
         because = objection or "the plan has no eviction left for it"
         yield "Stays", f"{step.moves[0].target} {_worth(summary, step, would=True)}, but {because}"
+    if decided := explaining.best_decision(end, summary.policy, name):
+        yield from _decision(summary, decided)
+        if len(decided.moves) > 1:
+            yield "", f"Together they stay: {decided.objection or 'the plan has no eviction left for them'}"
+
+
+def _decision(summary: Summary, decided: explaining.Decision) -> Iterator[tuple[str, str]]:
+    """What its node weighs in DRA: the group that would leave, and the flows for and against that."""
+    first, pods = decided.moves[0], ", ".join(move.pod for move in decided.moves)
+    kind = f"the super-process {pods}" if len(decided.moves) > 1 else "this pod alone"
+    yield "Group", f"{kind}, from {first.source} to {first.target}"
+    worth = {flow: step.money if summary.aim.is_money else step.gain for flow, step in decided.by_flow.items()}
+    amount = (lambda money: f"{units.money(money)} a month") if summary.aim.is_money else units.cost
+    for heading, sign in (("Pulled by", 1), ("Held by", -1)):
+        flows = sorted((flow for flow in worth if sign * worth[flow] > 1e-6), key=lambda flow: -abs(worth[flow]))
+        named = [f"{units.peer(one.client)} → {units.peer(one.server)} ({amount(abs(worth[one]))})" for one in flows]
+        yield heading, errors.some(named, _MOST_NAMED) or "no traffic"
 
 
 def _moves(summary: Summary, name: str) -> Iterator[tuple[str, str]]:
@@ -84,3 +103,9 @@ def _moves(summary: Summary, name: str) -> Iterator[tuple[str, str]]:
                 purpose = "" if summary.snapshot.flows_of(name) else ", to make room"
                 method = wording.method(summary.snapshot, step, index)
                 yield "Moves", f"to {move.target} by {method}{purpose}: step {number}, which {_worth(summary, step)}"
+                earlier = {one.pod: one.target for done in summary.plan.steps[: number - 1] for one in done.moves}
+                group = [one for one in step.moves if (one.source, one.target) == (move.source, move.target)]
+                if not purpose:
+                    yield from _decision(
+                        summary, explaining.decision(summary.routed.placed(earlier), summary.policy, group)
+                    )

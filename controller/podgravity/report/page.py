@@ -56,7 +56,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.globals |= {"units": units, "wording": wording, "cut": attribution.cut, "some": errors.some}
     environment.globals |= {"MOST_ROWS": MOST_ROWS, "MOST_STEPS": MOST_STEPS, "version": __version__}
-    environment.filters["party"] = units.party
+    environment.filters["peer"] = units.peer
     return environment
 
 

@@ -56,14 +56,14 @@ def because(hold: Hold, detail: str) -> str:
 def stakes(snapshot: Snapshot, placement: Placement) -> dict[str, Stake]:
     """For each pod that is held, its share of its flows."""
     found = {name: Stake() for name, pod in snapshot.pods.items() if pod.holds}
-    held = {name: [pod for pod in party.pods if pod in found] for name, party in snapshot.parties.items()}
+    held = {name: [pod for pod in peer.pods if pod in found] for name, peer in snapshot.peers.items()}
     rates, money = defaultdict[str, float](float), defaultdict[str, float](float)
     for flow in snapshot.flows:
         # A flow that is held at both ends counts once.
         if ends := [end for end in dict.fromkeys((flow.client, flow.server)) if held[end]]:
             totals = cost.totals(snapshot, placement, [flow])
             for end in ends:
-                shares = len(ends) * len(snapshot.parties[end].pods)
+                shares = len(ends) * len(snapshot.peers[end].pods)
                 rates[end] += sum(totals.first_differ) / shares
                 money[end] += totals.money / shares
     return found | {pod: Stake(rate, money[end]) for end, rate in rates.items() for pod in held[end]}
@@ -76,7 +76,7 @@ def by_reason(snapshot: Snapshot, at_stake: Mapping[str, Stake]) -> list[Staying
         for hold in pod.holds:
             group = groups.setdefault(hold, Staying(hold))
             group.pods, group.rate = group.pods + 1, group.rate + stake.rate
-            group.workloads[units.party(pod.workload)] += stake.rate
+            group.workloads[units.peer(pod.workload)] += stake.rate
     return sorted(groups.values(), key=lambda group: (-group.rate, -group.pods, group.hold.name))
 
 
@@ -84,7 +84,7 @@ def by_workload(snapshot: Snapshot, at_stake: Mapping[str, Stake]) -> list[Held]
     """Those that have traffic, with most at stake first."""
     groups: dict[str, Held] = {}
     for name, stake in at_stake.items():
-        if snapshot.party_of.get(name) in snapshot.flows_by_party:
+        if snapshot.peer_of.get(name) in snapshot.flows_by_peer:
             pod = snapshot.pods[name]
             group = groups.setdefault(pod.workload, Held(pod.workload))
             group.pods, group.rate, group.money = group.pods + 1, group.rate + stake.rate, group.money + stake.money

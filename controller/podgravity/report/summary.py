@@ -76,7 +76,7 @@ class Summary:
             return f"Nothing to plan{': no traffic' + self._scope if self.namespaces else ''}."
         if self.best:
             return self.best.sentence
-        if all(self.snapshot.pods[pod].holds for pod in self.snapshot.party_of):
+        if all(self.snapshot.pods[pod].holds for pod in self.snapshot.peer_of):
             return "No pod with traffic may move."
         return "No step is worth an eviction."
 
@@ -103,6 +103,18 @@ class Summary:
     @property
     def evicts_for(self) -> str:
         return prices.evictions(self.aim)
+
+    @property
+    def found_by(self) -> dict[str, float]:
+        by_dra = round(100 * self.plan.dra_share, 1)
+        return {"draPercent": by_dra, "searchPercent": round(100 - by_dra, 1)}
+
+    @property
+    def who_found(self) -> str:
+        by_dra, by_search = self.found_by.values()
+        if not by_search:
+            return "DRA's rounds alone find all that the steps save."
+        return f"DRA's rounds alone find {by_dra:g}% of what the steps save, and the search adds {by_search:g}%."
 
     @property
     def next(self) -> list[commands.Next]:

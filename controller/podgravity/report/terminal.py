@@ -113,7 +113,9 @@ def _steps(summary: Summary, width: int) -> Iterator[RenderableType]:
     if rows:
         yield _moves_table(rows, ">A month" if summary.priced else ">Cost saved", width)
         yield from layout.more(len(summary.plan.steps) - shown, "step")
-        yield layout.note(summary.evicts_for)
+        yield layout.note(f"{summary.evicts_for} {summary.who_found}")
+    if together := [str(number) for number, one in enumerate(summary.plan.steps[:shown], 1) if one.is_super_process]:
+        yield layout.note(f"Step {', '.join(together)}: a super-process, whose pods go together to one node.")
     if any(row[1] == "latency" for row in rows):
         yield layout.note("latency: the step shortens paths, but saves no money.")
 
@@ -195,7 +197,7 @@ def _outages(summary: Summary) -> RenderableType:
     rows = [[f"One {one.level}", one.before.words, *[one.after.words] * moved] for one in summary.outages]
     losses = ((one.level, one.after.workloads) for one in summary.outages if one.is_worse)
     notes = [
-        layout.note(f"After, one {level} holds all of {errors.some([*map(units.party, lost)])}.")
+        layout.note(f"After, one {level} holds all of {errors.some([*map(units.peer, lost)])}.")
         for level, lost in losses
     ]
     title = f"Risk: of {units.count(summary.outages[0].workloads, 'workload')}, those that lose every replica, at worst"
@@ -205,7 +207,7 @@ def _outages(summary: Summary) -> RenderableType:
 def _stays(summary: Summary) -> Iterator[RenderableType]:
     rows = [
         (
-            f"{units.party(one.workload)}\n  {units.count(one.pods, 'pod')}",
+            f"{units.peer(one.workload)}\n  {units.count(one.pods, 'pod')}",
             units.rate(one.rate) + (f"\n{units.money(one.money)} a month" if summary.priced else ""),
             ("for now, " if one.temporary else "") + "; ".join(one.reasons),
         )

@@ -57,7 +57,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def party(key: str) -> str:
+def peer(key: str) -> str:
     """`namespace/kind/name` without the kind."""
     namespace, *rest = key.split("/", 2)
     return f"{namespace}/{rest[-1]}" if rest else key

@@ -4,9 +4,9 @@ import json
 from collections import Counter
 
 from podgravity import errors
-from podgravity.model import cost
+from podgravity.model import load_guard
 from podgravity.model.lifts import Lift
-from podgravity.model.plan import Cure, Plan, Step, Withheld
+from podgravity.model.plan import ExtraReplicas, Plan, Step, Withheld
 from podgravity.model.reasons import Hold
 from podgravity.model.snapshot import Snapshot
 from podgravity.report import units
@@ -32,7 +32,7 @@ def withheld(one: Withheld, both: Plan) -> str:
     advice = one.advice
     why = (
         f"One replica would take {units.shares(advice.busiest):.2f} times an equal share of the load, "
-        f"and the limit is {cost.LOAD_GUARD}."
+        f"and the limit is {load_guard.GUARD}."
     )
     step = allowing_step(one, both)
     ways = [f"after step {step} of --with-advice"] * bool(step) + ([f"with {cure(one.cure)}"] if one.cure else [])
@@ -43,10 +43,10 @@ def allowing_step(one: Withheld, both: Plan) -> int:
     return next((given.after_step for given in both.advice if given.service == one.advice.service), 0)
 
 
-def cure(one: Cure) -> str:
+def cure(one: ExtraReplicas) -> str:
     zones = Counter(one.zones)
     places = [f"{count} in {zone}" if len(zones) > 1 else f"in {zone}" for zone, count in zones.items()]
-    return f"{units.count(len(one.zones), 'more replica')} of {units.party(one.party)} ({', '.join(places)})"
+    return f"{units.count(len(one.zones), 'more replica')} of {units.peer(one.peer)} ({', '.join(places)})"
 
 
 def lift(one: Lift) -> str:
@@ -57,7 +57,7 @@ def lift(one: Lift) -> str:
     else:
         evictions = units.count(one.evictions, "more eviction") if one.evictions > 0 else "no more evictions"
         saving = f"{worth} more, for {evictions}"
-    freed = errors.some([units.party(name) for name in one.workloads])
+    freed = errors.some([units.peer(name) for name in one.workloads])
     return f"Freeing {freed} saves {saving}. Add to the policy, {' and '.join(_PROVISOS[hold] for hold in one.holds)}:"
 
 

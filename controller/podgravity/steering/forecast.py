@@ -25,14 +25,13 @@ _TRIALS = 500_000
 _SLOTS_TRIED = 50
 _NODES_SAMPLED = 20  # for a pod without a slot, of which it takes the emptiest
 
-# `slots.ranked` holds these, counting only the new revision. Room is counted here, with the old revision.
-_CHECKED_ELSEWHERE = {Unfit.ZoneShare, Unfit.NodeShare, Unfit.QuorumSpread, Unfit.NoRoom, Unfit.Utilization}
+_CHECKED_ELSEWHERE = {*slots.ITS_OWN_RULES, Unfit.NoRoom, Unfit.Utilization}  # room is counted here
 
 
 def reach(snapshot: Snapshot, policy: Policy) -> Forecast | None:
     """None if no pod with traffic may be steered. `snapshot` must give the steerable pods their landing rules."""
     workloads = [pods for pods in eligibility.by_workload(snapshot).values() if all(map(eligibility.steerable, pods))]
-    if not any(pod.name in snapshot.party_of for pods in workloads for pod in pods):
+    if not any(pod.name in snapshot.peer_of for pods in workloads for pod in pods):
         return None
     workloads.sort(key=lambda pods: -sum(f.rate for f in snapshot.flows_of(*(pod.name for pod in pods))) / len(pods))
     sizes = list(itertools.accumulate(map(len, workloads)))
@@ -78,11 +77,10 @@ class _Cluster:
         return [node for pod in self._pods.get(workload, ()) if (node := self.placement[pod.name])]
 
     def _fits(self, pod: Pod, node: str) -> bool:
-        return node not in pod.unfit_nodes and self._room.fits(pod, node, self._snapshot.nodes[node].allocatable)
+        return node not in pod.unfit_nodes and self._room.shortage(pod, node) is not Unfit.NoRoom
 
     def _may_use(self, pod: Pod, outgoing: Counter[str], node: str) -> bool:
-        limit = self._snapshot.nodes[node].limit
-        return self._fits(pod, node) and self._room.fits(pod, node, limit, leaving=outgoing[node])
+        return node not in pod.unfit_nodes and not self._room.shortage(pod, node, leaving=outgoing[node])
 
     def _unsteered(self, pod: Pod) -> Iterator[str]:
         nodes = self.chance.sample(self._targets.nodes, min(_NODES_SAMPLED, len(self._targets.nodes)))

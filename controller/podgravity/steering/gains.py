@@ -18,7 +18,6 @@ class Gains:
         self._topology, self._own, self._replicas = topology, own, replicas
         costs = [*(level.cost for level in topology.levels), 0.0]
         self.weights = [wide - narrow for wide, narrow in pairwise(costs)]
-        self._zone_depth = 0 if topology.zone_level is None else topology.zone_level + 1
         self.by_domain: dict[Domain, float] = defaultdict(float)
 
     def add(self, flow: Flow, partner: Counter[Domain], *, serves: bool, trust: Sequence[float]) -> None:
@@ -36,7 +35,7 @@ class Gains:
             return min(each, max(0.0, share - own[domain] * each))
         if not routing.prefers:
             return share * each
-        zone = domain[: self._zone_depth]
+        zone = domain[: self._topology.zone_depth]
         if routing is Routing.SAME_NODE or domain == zone:  # one replica there keeps all the calls from there
             return share * (not own[domain]) if serves else each
         if serves:

@@ -1,29 +1,33 @@
 """From a placement of pods to the groups of a target, which outlive the pods."""
 
-import heapq
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
-from podgravity.model import cost
+from podgravity.model import load_guard
 from podgravity.model import targets as model
-from podgravity.model.snapshot import Flow, Placement, Pod, Routing, Snapshot
+from podgravity.model.snapshot import Placement, Pod, Routing, Snapshot
 from podgravity.model.targets import Group, Reach
 from podgravity.steering import eligibility
 
-MOST_FLOWS = 16  # of one group. It bounds the work for each new pod; lighter flows still shape the target
+# A new pod's node is scored by so many of its flows. The load guard needs all those of a server that routes locally.
+MOST_FLOWS = 16
 REMEMBERED = 7 * 24 * 3600  # seconds for which a group keeps flows that have stopped: enough for a weekly job
 
 
 def groups(snapshot: Snapshot, target: Placement, now: float) -> dict[str, Group]:
     found = dict(_steered(snapshot, target, now))
     workloads = {pod.workload for pod in snapshot.pods.values()}
-    for key, party in snapshot.parties.items():
-        flows = [flow for flow in snapshot.flows_by_party.get(key, ()) if flow.routing is not Routing.LOCAL]
+    guarded = {flow.server for flow in snapshot.flows if flow.routing.prefers}
+    running = load_guard.under(snapshot, snapshot.placement)
+    for key, peer in snapshot.peers.items():
+        flows = [flow for flow in snapshot.flows_by_peer.get(key, ()) if flow.routing is not Routing.LOCAL]
         if flows:
-            found[key] = (found.get(key) or Group(tuple(sorted(party.nodes(target)))))._replace(
-                flows=tuple(heapq.nlargest(MOST_FLOWS, flows, key=lambda flow: flow.rate)),
+            ranked = enumerate(sorted(flows, key=lambda flow: -flow.rate))
+            busiest = load_guard.busiest(snapshot.topology, running, key, flows) if key in guarded else 1
+            found[key] = (found.get(key) or Group(tuple(sorted(peer.nodes(target)))))._replace(
+                flows=tuple(flow for rank, flow in ranked if rank < MOST_FLOWS or flow.server in guarded),
                 seen=now,
-                present=() if key in workloads else tuple(party.nodes(snapshot.placement)),
-                load_ceiling=_load_ceiling(snapshot, key, flows),
+                present=() if key in workloads else tuple(peer.nodes(snapshot.placement)),
+                load_ceiling=load_guard.ceiling(busiest),
             )
     return found
 
@@ -42,16 +46,10 @@ def _steered(snapshot: Snapshot, target: Placement, now: float) -> Iterator[tupl
             own = [reach(pod) for pod in steered]
             # Each member's volume may tie it to a zone, while the set as a whole spans them all.
             whole = Reach(tuple(sorted({zone for one in own for zone in one.zones})), max(one.nodes for one in own))
-            seen = now if any(pod.name in snapshot.party_of for pod in pods) else None
+            seen = now if any(pod.name in snapshot.peer_of for pod in pods) else None
             yield workload, Group(tuple(sorted(target[pod.name] for pod in pods)), seen=seen, reach=whole)
             for pod in steered if model.has_members(workload) else ():
                 yield model.member_key(workload, pod.name), Group((target[pod.name],), reach=reach(pod))
-
-
-def _load_ceiling(snapshot: Snapshot, server: str, flows: Sequence[Flow]) -> float:
-    if not any(flow.server == server and flow.routing.prefers for flow in flows):
-        return cost.LOAD_GUARD
-    return max(cost.LOAD_GUARD, cost.busiest_replica(snapshot, snapshot.placement, server, flows))
 
 
 def remembering(

@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from podgravity.model import targets as model
-from podgravity.model.room import Room
+from podgravity.model.plan import Plan
+from podgravity.model.room import Room, shortage
 from podgravity.model.snapshot import Pod, Snapshot
 from podgravity.model.topology import Domain, Topology
 from podgravity.steering import eligibility
@@ -13,20 +14,33 @@ from podgravity.steering import eligibility
 _NODES_TRIED = 100  # of the emptiest, for a pod whose slot has no room; if none of those has any, few others will
 
 
-def goal(snapshot: Snapshot, targets: model.Targets) -> dict[str, str]:
-    """A node for each pod that is free to move and has a slot elsewhere."""
-    found: dict[str, str] = {}
+Slots = Mapping[str, Sequence[str]]  # nodes, by workload or by member of a StatefulSet
+
+
+def _groups(snapshot: Snapshot) -> Iterator[tuple[str, list[Pod]]]:
     for workload, pods in eligibility.by_workload(snapshot).items():
         if model.has_members(workload):
-            for pod in pods:
-                found |= _matched(snapshot, [pod], targets.groups.get(model.member_key(workload, pod.name)))
+            yield from ((model.member_key(workload, pod.name), [pod]) for pod in pods)
         else:
-            found |= _matched(snapshot, pods, targets.groups.get(workload))
+            yield workload, pods
+
+
+def slots(snapshot: Snapshot, plan: Plan) -> Slots:
+    """Where a plan leaves the groups that it moves, or that have traffic."""
+    matter = plan.replaced.keys() | snapshot.peer_of.keys()
+    groups = ((key, [pod.name for pod in pods]) for key, pods in _groups(snapshot))
+    return {key: [plan.placement[pod] for pod in pods] for key, pods in groups if not matter.isdisjoint(pods)}
+
+
+def goal(snapshot: Snapshot, wanted: Slots) -> dict[str, str]:
+    """A node for each pod that is free to move and has a slot elsewhere."""
+    found: dict[str, str] = {}
+    for key, pods in _groups(snapshot):
+        found |= _matched(snapshot, pods, [node for node in wanted.get(key, ()) if node in snapshot.nodes])
     return found
 
 
-def _matched(snapshot: Snapshot, pods: Sequence[Pod], group: model.Group | None) -> dict[str, str]:
-    slots = [node for node in group.slots if node in snapshot.nodes] if group and group.reach else []
+def _matched(snapshot: Snapshot, pods: Sequence[Pod], slots: Sequence[str]) -> dict[str, str]:
     # A pod that may not move has first claim to a slot on its own node.
     pairs = _nearest(snapshot.topology, sorted(pods, key=lambda pod: not pod.holds), slots)
     return {pod.name: to for pod, to in pairs if to != pod.node and not pod.holds and to not in pod.unfit_nodes}
@@ -57,14 +71,14 @@ def fitted(snapshot: Snapshot, moves: Mapping[str, str]) -> dict[str, str]:
     placement = {**snapshot.placement, **moves}
     held = Room(snapshot, snapshot.placement).used
     room = Room(snapshot, {name: node for name, node in placement.items() if name not in moves})
-    # As in a plan, a node above its limit may stay as full as it is.
-    ceiling = {
-        name: {resource: max(most, held[name][resource]) for resource, most in node.limit.items()}
-        for name, node in snapshot.nodes.items()
-    }
+
+    def fits(pod: Pod, node: str) -> bool:
+        """Only the end counts, since a target says nothing of the way there."""
+        return not shortage(snapshot.nodes[node], pod.requests, there={}, staying=room.used[node], before=held[node])
+
     displaced = []
-    for pod in (snapshot.pods[name] for name in sorted(moves, key=lambda name: name not in snapshot.party_of)):
-        if room.fits(pod, node := moves[pod.name], ceiling[node]):
+    for pod in (snapshot.pods[name] for name in sorted(moves, key=lambda name: name not in snapshot.peer_of)):
+        if fits(pod, node := moves[pod.name]):
             room.add(pod, node)
         else:
             displaced.append(pod)
@@ -72,7 +86,7 @@ def fitted(snapshot: Snapshot, moves: Mapping[str, str]) -> dict[str, str]:
     for pod in displaced:
         # Its siblings' slots were chosen with this one's zone in mind.
         choices = sorted([pod.node, *emptiest], key=lambda node: zone(node) != zone(moves[pod.name]))
-        fitting = (node for node in choices if node not in pod.unfit_nodes and room.fits(pod, node, ceiling[node]))
+        fitting = (node for node in choices if node not in pod.unfit_nodes and fits(pod, node))
         placement[pod.name] = next(fitting, pod.node)
         room.add(pod, placement[pod.name])
     return placement

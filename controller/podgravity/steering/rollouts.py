@@ -18,7 +18,7 @@ _CHANGING = {Hold.RollingOut, Hold.Unready}
 
 def ended(snapshot: Snapshot, previous: Mapping[str, Group]) -> tuple[Snapshot, set[str]]:
     """Without surplus pods, and with one made up on each slot that lacks its own. Also the workloads that have such."""
-    pods, parties, short = dict(snapshot.pods), dict(snapshot.parties), set()
+    pods, peers, short = dict(snapshot.pods), dict(snapshot.peers), set()
     for workload, own in eligibility.by_workload(snapshot).items():
         holds = {hold for pod in own for hold in pod.holds}
         if holds & _CHANGING and all(map(eligibility.steerable, own)):
@@ -33,15 +33,15 @@ def ended(snapshot: Snapshot, previous: Mapping[str, Group]) -> tuple[Snapshot, 
             ranked = enumerate([*placed, *missing, *astray])
             kept = [pod for at, pod in ranked if at < wanted or _is_apart(snapshot, pod)]
             pods |= {pod.name: replace(pod, node="") for pod in own if kept} | {pod.name: pod for pod in kept}
-            if kept and workload in parties:
-                parties[workload] = replace(parties[workload], pods=tuple(pod.name for pod in kept))
+            if kept and workload in peers:
+                peers[workload] = replace(peers[workload], pods=tuple(pod.name for pod in kept))
             if {pod.name for pod in kept} & {pod.name for pod in missing}:
                 short.add(workload)
-    return replace(snapshot, pods=pods, parties=parties), short
+    return replace(snapshot, pods=pods, peers=peers), short
 
 
 def _is_apart(snapshot: Snapshot, pod: Pod) -> bool:
-    return snapshot.party_of.get(pod.name, pod.workload) != pod.workload
+    return snapshot.peer_of.get(pod.name, pod.workload) != pod.workload
 
 
 def _by_slot(own: Sequence[Pod], group: Group) -> tuple[list[Pod], list[Pod]]:

@@ -6,9 +6,9 @@ import random
 from collections import ChainMap, Counter, defaultdict
 from collections.abc import Sequence
 
-from podgravity.model import cost
+from podgravity.model import cost, spread
 from podgravity.model.reasons import Hold
-from podgravity.model.snapshot import Demand, Flow, Placement, Pod, Snapshot
+from podgravity.model.snapshot import Flow, Placement, Pod, RuleKind, Snapshot
 from podgravity.model.topology import Domain
 from podgravity.steering import eligibility
 
@@ -33,7 +33,7 @@ def made(snapshot: Snapshot) -> float:
 def _is_ours(pod: Pod) -> bool:
     """Required pod affinity would have put a pod beside its partner without us. Another policy counts its own."""
     selected = pod.holds.keys().isdisjoint({Hold.NotSelected, Hold.OtherPolicy})
-    return pod.settled and bool(pod.node) and selected and not any(rule.demand is Demand.PRESENT for rule in pod.rules)
+    return pod.settled and bool(pod.node) and selected and not any(rule.kind is RuleKind.PRESENT for rule in pod.rules)
 
 
 class _Scheduler:
@@ -46,7 +46,7 @@ class _Scheduler:
 
     def placement(self, flow: Flow, draw: int) -> Placement:
         snapshot = self._snapshot
-        pods = (pod for party in (flow.client, flow.server) for pod in snapshot.parties[party].pods)
+        pods = (pod for peer in (flow.client, flow.server) for pod in snapshot.peers[peer].pods)
         spreads = [self._spread(workload, draw) for workload in {snapshot.pods[pod].workload for pod in pods}]
         return ChainMap(*spreads, {})
 
@@ -58,8 +58,7 @@ class _Scheduler:
         # Pods that a volume ties to a zone go first, so that the others spread around them.
         for pod in sorted(filter(_is_ours, self._pods[workload]), key=lambda pod: -len(pod.unfit_nodes)):
             zones = self._open_nodes(pod) or {zone_of(pod.node): [pod.node]}
-            fewest = min(counts[zone] for zone in zones)
-            emptiest = [nodes for zone, nodes in zones.items() if counts[zone] == fewest]
+            emptiest = [zones[zone] for zone in spread.emptiest(counts, zones)]
             node = _unused(chance, chance.choices(emptiest, [len(nodes) for nodes in emptiest])[0], taken)
             placed[pod.name] = node
             taken.add(node)

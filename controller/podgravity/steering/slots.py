@@ -6,9 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from podgravity.model import targets as model
+from podgravity.model.load_guard import NodesOf
+from podgravity.model.reasons import Unfit
 from podgravity.model.targets import Targets
 from podgravity.model.topology import Domain
-from podgravity.steering import gains, loads
+from podgravity.steering import gains, grouping
+from podgravity.steering.balancing import Balance, Need
 from podgravity.steering.spreading import Shares
 
 # How far the target counts beside where the partners run now: for zones and racks, and for nodes. A wide domain has
@@ -17,6 +20,9 @@ from podgravity.steering.spreading import Shares
 PLANNED_SHARE = (0.5, 0.05)
 # The second is what its own slot is worth, as a share of its traffic: anywhere else it takes another pod's room.
 SLOT_BONUS = (0.3, 0.001)
+# The share limits. `ranked` counts only the new revision for them, so its callers leave these rules out.
+ITS_OWN_RULES = {Unfit.ZoneShare, Unfit.NodeShare, Unfit.QuorumSpread}
+_MOST_UNSAFE = 20  # nodes that would break the load guard. After so many, it is taken that none keeps it
 _MOST_PARTNER_DOMAINS = 600  # keeps a ranking to milliseconds: past so many, the lighter flows are left out
 
 
@@ -53,14 +59,24 @@ def ranked(
         known = targets.groups.get(key)
         return (known.present or nodes_of(key) or known.slots) if known else ()
 
-    needs = loads.Loads(targets, running, group.reach.zones).needs(workload, own, replicas, shares.places)
+    balance = Balance(targets, running, group.reach.zones)
+    needs = balance.needs(workload, own, replicas, shares.places)
     member = model.member_key(workload, pod_name) if has_members else ""
     scores = _Scores(targets, workload, member, replicas, own, running)
+    is_safe, unsafe = balance.by_node(workload, siblings, replicas), list[Slot]()
     for domain, need in scores.best_first({zone: need for zone, need in needs.items() if shares.places[zone] > 0}):
         for node in targets.nodes_in.get(domain, ()):
             # A node in a narrower domain with a score of its own has its turn there.
             if scores.narrowest(topology.paths[node]) == domain and shares.node_is_open(node) and may_use(node):
-                yield Slot(node, "its zone needs a replica" if need is loads.Need.OVERLOADED else scores.why(domain))
+                slot = Slot(node, "its zone needs a replica" if need is Need.OVERLOADED else scores.why(domain))
+                if is_safe(node):
+                    yield slot
+                else:
+                    unsafe.append(slot)
+                if len(unsafe) == _MOST_UNSAFE:
+                    yield from unsafe
+                    return
+    yield from unsafe
 
 
 class _Scores:
@@ -73,7 +89,7 @@ class _Scores:
         member: str,
         replicas: int,
         own: Counter[Domain],
-        running: loads.Running,
+        running: NodesOf,
     ) -> None:
         self._topology = topology = targets.topology
         self._own, self._nodes_in, groups = own, targets.nodes_in, targets.groups
@@ -86,7 +102,7 @@ class _Scores:
         self._partners: list[tuple[str, Counter[Domain]]] = []
         planned_shares = self._by_level(*PLANNED_SHARE)
         counted = 0
-        for flow in groups[key].flows:
+        for flow in groups[key].flows[: grouping.MOST_FLOWS]:
             other, serves = (flow.client, True) if flow.server == key else (flow.server, False)
             if other != key and other in groups and counted < _MOST_PARTNER_DOMAINS:
                 now, planned = (gains.populations(topology, nodes) for nodes in (running(other), groups[other].slots))
@@ -101,7 +117,7 @@ class _Scores:
     def _by_level(self, wide: float, node: float) -> list[float]:
         return [wide] * (len(self._topology.levels) - 1) + [node]
 
-    def best_first(self, needs: dict[Domain, loads.Need]) -> list[tuple[Domain, loads.Need]]:
+    def best_first(self, needs: dict[Domain, Need]) -> list[tuple[Domain, Need]]:
         """The domains inside these zones. Among equals, a planned slot comes first, and a sibling's node last."""
         depth, nodes = len(next(iter(needs), ())), len(self._topology.levels)
         scored = {*needs, *self._gains.by_domain, *self._wanted, *self._own}

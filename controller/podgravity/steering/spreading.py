@@ -1,9 +1,9 @@
 """The zones and nodes that may take one more pod of a workload."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 
+from podgravity.model import spread
 from podgravity.model.targets import Reach, Targets
 from podgravity.model.topology import Domain
 
@@ -33,4 +33,4 @@ def _fewest(occupied: Sequence[int], domains: int) -> int:
 def _most(replicas: int, percent: float, occupied: Sequence[int], domains: int) -> int:
     """An even spread gives each domain `each`, and `extra` of them one more."""
     each, extra = divmod(replicas, max(1, domains))
-    return max(math.floor(replicas * percent / 100), each + (sum(count > each for count in occupied) < extra))
+    return max(spread.share_limit(replicas, percent), each + (sum(count > each for count in occupied) < extra))

@@ -5,6 +5,7 @@ import functools
 import json
 import math
 import threading
+from collections import deque
 from concurrent.futures import Future
 from pathlib import Path
 from types import SimpleNamespace
@@ -88,20 +89,21 @@ class Planner:
         self._cluster, self._on_done, self._waiting = cluster, on_done, []
 
     def submit(self, job):
-        task = Task(Future(), threading.Event())
-        self._waiting.append((self._cluster.clock.time() + self._cluster.planning_seconds, job, task.future))
+        task = Task(Future(), deque(), threading.Event())
+        self._waiting.append((self._cluster.clock.time() + self._cluster.planning_seconds, job, task))
         self._cluster.jobs.append(task)
         return task
 
     def step(self):
         for entry in [one for one in self._waiting if one[0] <= self._cluster.clock.time()]:
             self._waiting.remove(entry)
-            _, job, future = entry
-            if future.set_running_or_notify_cancel():
+            _, job, task = entry
+            if task.future.set_running_or_notify_cancel():
                 try:
-                    future.set_result(job())
+                    task.results.extend(job())
+                    task.future.set_result(None)
                 except errors.InputError as error:
-                    future.set_exception(error)
+                    task.future.set_exception(error)
                 self._on_done()
 
     def stop(self):

@@ -66,7 +66,7 @@ def compare(catalog: Catalog, topology: Topology, settings: spec.Traffic, traffi
     for flow in built.flows:
         client, server = built.owner_of[flow.client], built.owner_of[flow.server]
         own = sums[names.unordered(client, server)]
-        clients, servers = (built.parties[party].nodes(placement) for party in (flow.client, flow.server))
+        clients, servers = (built.peers[peer].nodes(placement) for peer in (flow.client, flow.server))
         if level is not None:
             local = flow.routing is Routing.LOCAL
             kept = flow.fixed if local else cost.kept_between(topology, clients, servers, flow.routing)
@@ -126,7 +126,7 @@ def _stay_put(topology: Topology, flow: Flow, servers: list[str], sent: Sent) ->
         return False
     population, staying, telling = topology.populations(servers), 0.0, 0.0
     for caller, to in sent.items():
-        scope = cost.scope_of(topology, caller.node, population, flow.routing)
+        scope = cost.scope_of(topology, topology.paths[caller.node], population, flow.routing)
         [(replica, most)] = to.most_common(1)
         # With one replica in reach, only a client that passes it by shows anything.
         if population[scope] > 1 or topology.paths[replica.node][: len(scope)] != scope:

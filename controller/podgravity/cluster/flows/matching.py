@@ -124,7 +124,7 @@ def _with_own_nodes(rows: list[_Row], catalog: Catalog) -> Iterator[_Row]:
 
     def group(row: _Row) -> Pair | None:
         for agent, other in ((row.destination, row.source), (row.source, row.destination)):
-            if "/daemonset/" in agent.owner or agent.party.startswith("node:"):
+            if "/daemonset/" in agent.owner or agent.peer.startswith("node:"):
                 return other.owner, agent.owner if agent.owner in catalog.workloads else "node:"
         return None
 
@@ -145,18 +145,18 @@ def _with_own_nodes(rows: list[_Row], catalog: Catalog) -> Iterator[_Row]:
 
 def _add_flows(matched: names.Matched, rows: Iterable[_Row], catalog: Catalog, span: float, now: float) -> None:
     @functools.cache
-    def server(party: str, owner: str, way: str) -> str:
+    def server(peer: str, owner: str, way: str) -> str:
         if way in ("", names.OWN_NODE, names.SOMEHOW):
-            return names.via(party, way)
+            return names.via(peer, way)
         workload = catalog.workloads.get(owner)
         selecting = (
             s for pod in (workload.pods if workload else ()) for s in catalog.services_of.get(pod.meta.key, ())
         )
         service = next((one for one in selecting if one.meta.name == way), None)
         if service is None:  # as when Istio names the Service behind a waypoint
-            return party
+            return peer
         # Behind a virtual address it is the Service that picks the member, and after a failover another.
-        return names.via(party if service.headless else owner, way)
+        return names.via(peer if service.headless else owner, way)
 
     def presence(row: _Row) -> float:
         """The part of the span for which both pods were there."""
@@ -167,7 +167,7 @@ def _add_flows(matched: names.Matched, rows: Iterable[_Row], catalog: Catalog, s
 
     for row in rows:
         a, b = row.source, row.destination
-        pair = a.party, server(b.party, b.owner, row.way)
+        pair = a.peer, server(b.peer, b.owner, row.way)
         matched.rates[pair] = matched.rates.get(pair, 0.0) + row.rate
         if a.node and b.node:
             matched.sightings.append(names.Sighting(pair, a, b, row.rate / presence(row)))

@@ -31,18 +31,18 @@ _ABBREVIATIONS = {
 
 
 class Target(NamedTuple):
-    """`party` is `node:NAME`, `outside:ZONE`, a workload's key, or `namespace/pod/name` for a pod with an identity."""
+    """`peer` is `node:NAME`, `outside:ZONE`, a workload's key, or `namespace/pod/name` for a pod with an identity."""
 
-    party: str
+    peer: str
     share: float = 1.0
     node: str = ""  # known only where the source names a node, or a pod that still runs
     pod: str = ""
-    workload: str = ""  # the set, if `party` is one member
+    workload: str = ""  # the set, if `peer` is one member
     service: str = ""  # the name of the Service that was dialled
 
     @property
     def owner(self) -> str:
-        return self.workload or self.party
+        return self.workload or self.peer
 
 
 class Sighting(NamedTuple):
@@ -167,8 +167,8 @@ class Directory:
             return []
         workload = self._catalog.workload_of[pod.meta.key]
         node = pod.node if pod.node in self._found.nodes else ""
-        party = workload.key if workload.interchangeable else member_key(pod)
-        return [Target(party, node=node, pod=pod.meta.key, workload=workload.key)]
+        peer = workload.key if workload.interchangeable else member_key(pod)
+        return [Target(peer, node=node, pod=pod.meta.key, workload=workload.key)]
 
     def _gone_pod(self, end: End) -> list[Target]:
         base = end.name.rpartition("-")[0]

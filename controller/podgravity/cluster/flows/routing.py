@@ -1,4 +1,4 @@
-"""From matched traffic to parties and flows, and the bytes that those do not account for."""
+"""From matched traffic to peers and flows, and the bytes that those do not account for."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ from podgravity.cluster.objects import fields
 from podgravity.cluster.objects.workloads import Catalog, Workload
 from podgravity.model import cost
 from podgravity.model.observations import UNEXPLAINED, UNMEASURED
-from podgravity.model.snapshot import Flow, Party, Risk, Routing
+from podgravity.model.snapshot import Flow, Peer, Risk, Routing
 from podgravity.model.topology import Topology
 from podgravity.policy import spec
 
@@ -33,11 +33,11 @@ class Flows:
     def __init__(self, catalog: Catalog, topology: Topology, settings: spec.Traffic, traffic: names.Matched) -> None:
         self._catalog, self._topology, self._traffic = catalog, topology, traffic
         self._calls = serving.Calls(catalog, topology, settings)
-        self.parties: dict[str, Party] = {}
-        self.owner_of: dict[str, str] = {}  # by party: its workload, or itself
+        self.peers: dict[str, Peer] = {}
+        self.owner_of: dict[str, str] = {}  # by peer: its workload, or itself
         self.local_backends: dict[str, frozenset[frozenset[str]]] = {}  # by calling workload
         self._risks: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(lambda: [0.0, 0.0]))
-        self._split = functools.cache(self._find_parties)
+        self._split = functools.cache(self._find_peers)
         self._hosts = functools.cache(self._find_hosts)
 
         calls = list(self._resolve())
@@ -123,7 +123,7 @@ class Flows:
         if measured := self._traffic.measured.get(names.unordered(call.client.owner, call.server.owner)):
             return measured, _MEASURED
         lent = route.hints if route.hints and route.hints.borrowed else None
-        # Members that are parties of their own cannot be preferred over one another.
+        # Members that are peers of their own cannot be preferred over one another.
         scattered = route.routing.prefers and len(self._split(call.server)) > 1
         if not (call.unknown_member or lent or scattered):
             return (), ""
@@ -144,18 +144,18 @@ class Flows:
             sums[0] += rate
             sums[1] += rate / len(end.pods) if shared and not end.is_set else rate
 
-    def _find_parties(self, end: End) -> list[tuple[str, float]]:
-        """The parties that share this end's traffic. Each pod is in one party only."""
+    def _find_peers(self, end: End) -> list[tuple[str, float]]:
+        """The peers that share this end's traffic. Each pod is in one peer only."""
         if end.workload is None:
-            found = {end.key: Party(node=end.nodes[0])}
+            found = {end.key: Peer(node=end.nodes[0])}
         elif end.owner in self._apart:
-            found = {names.member_key(pod): Party((pod.meta.key,)) for pod in end.pods}
+            found = {names.member_key(pod): Peer((pod.meta.key,)) for pod in end.pods}
         else:
             pods = tuple(pod.meta.key for pod in end.pods)
-            found = {end.owner: Party(pods, None, self._advisable.get(end.owner), self._local.get(end.owner))}
-        self.parties |= found
+            found = {end.owner: Peer(pods, None, self._advisable.get(end.owner), self._local.get(end.owner))}
+        self.peers |= found
         self.owner_of |= dict.fromkeys(found, end.owner)
-        return [(party, 1 / len(found)) for party in found]
+        return [(peer, 1 / len(found)) for peer in found]
 
     def _note_local_call(self, client: End, server: End) -> None:
         """The end that is not the agent must land where there is one."""

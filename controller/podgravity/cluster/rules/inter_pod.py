@@ -4,7 +4,6 @@ They follow the scheduler's InterPodAffinity, PodTopologySpread and NodePorts pl
 """
 
 import functools
-import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
@@ -14,7 +13,8 @@ from podgravity.cluster.objects.workloads import Catalog, Workload
 from podgravity.cluster.rules import node_fit
 from podgravity.model.reasons import Unfit
 from podgravity.model.selectors import Selector
-from podgravity.model.snapshot import Demand, Rule, Tally
+from podgravity.model.snapshot import Rule, RuleKind, Tally
+from podgravity.model.spread import share_limit
 from podgravity.model.topology import Topology
 from podgravity.policy.spec import Policy
 
@@ -58,7 +58,7 @@ class InterPodRules:
         """The pods that it would like to be near (True) or far from, for a pod that has no place yet to compare."""
         for terms, attracts in ((pod.spec.soft_affinity, True), (pod.spec.soft_anti_affinity, False)):
             yield from ((self._tally(self._matches(term), self._domains(term.key)), attracts) for term in terms)
-        yield from ((rule.tally, False) for rule in self._spreads(pod) if rule.demand is Demand.CAP)
+        yield from ((rule.tally, False) for rule in self._spreads(pod) if rule.kind is RuleKind.CAP)
 
     def _tally(self, members: Pods, domains: Domains) -> Tally:
         if (members, id(domains)) not in self._tallies:
@@ -105,11 +105,11 @@ class InterPodRules:
         """What one pod's terms ask of the pods that they match."""
         for term, holders in self._holders(lambda spec: spec.anti_affinity).items():
             tally = self._tally(holders, self._domains(term.key))
-            self._bind(self._matches(term), Rule(Demand.ABSENT, tally, Unfit.PodAntiAffinity))
+            self._bind(self._matches(term), Rule(RuleKind.ABSENT, tally, Unfit.PodAntiAffinity))
         if not self._policy.allow.worse_soft_spread:
             for term, holders in self._holders(lambda spec: spec.soft_anti_affinity).items():
                 tally = self._tally(holders, self._domains(term.key))
-                self._bind(self._matches(term), Rule(Demand.CAP, tally, Unfit.SoftSpread))
+                self._bind(self._matches(term), Rule(RuleKind.CAP, tally, Unfit.SoftSpread))
             for term, holders in self._holders(lambda spec: spec.soft_affinity).items():
                 self._anchor((term,), holders, Unfit.SoftAffinity)
         for terms, holders in self._holders(lambda spec: [spec.affinity] if spec.affinity else []).items():
@@ -123,7 +123,7 @@ class InterPodRules:
             # A dependent that matches its own terms is no company for itself.
             needed = 2 if anchors & holders else 1
             dependents = self._tally(holders, domains)
-            self._bind(anchors, Rule(Demand.ANCHOR, self._tally(anchors, domains), reason, needed, dependents))
+            self._bind(anchors, Rule(RuleKind.ANCHOR, self._tally(anchors, domains), reason, needed, dependents))
 
     def _bind(self, pods: Pods, rule: Rule) -> None:
         for name in pods:
@@ -133,7 +133,7 @@ class InterPodRules:
         for own in pod.spec.host_ports:
             for port, users in self._port_users.items():
                 if own.clashes(port):
-                    yield Rule(Demand.ABSENT, self._tally(users, self._hosts), Unfit.HostPort)
+                    yield Rule(RuleKind.ABSENT, self._tally(users, self._hosts), Unfit.HostPort)
 
     def _affinity(self, pod: k8s.Pod) -> Iterator[Rule]:
         if not pod.spec.affinity:
@@ -143,14 +143,14 @@ class InterPodRules:
         first = matching == {pod.meta.key}
         for term in pod.spec.affinity:
             tally = self._tally(self._running(matching), self._domains(term.key))
-            yield Rule(Demand.PRESENT, tally, Unfit.PodAffinity, int(first))
+            yield Rule(RuleKind.PRESENT, tally, Unfit.PodAffinity, int(first))
 
     def _soft_affinity(self, pod: k8s.Pod) -> Iterator[Rule]:
         """A preference that is met where the pod runs must be met where it lands."""
         for term in () if self._policy.allow.worse_soft_spread else pod.spec.soft_affinity:
             tally = self._tally(self._running(self._matches(term)), self._domains(term.key))
             if self._census(tally)[tally.domains.get(pod.node)] > (pod.meta.key in tally.members):
-                yield Rule(Demand.PRESENT, tally, Unfit.SoftAffinity)
+                yield Rule(RuleKind.PRESENT, tally, Unfit.SoftAffinity)
 
     def _find_census(self, tally: Tally) -> Counter[object]:
         nodes = (self._pods[name].node for name in tally.members)
@@ -158,10 +158,12 @@ class InterPodRules:
 
     def _anti_affinity(self, pod: k8s.Pod) -> Iterator[Rule]:
         for term in pod.spec.anti_affinity:
-            yield Rule(Demand.ABSENT, self._tally(self._matches(term), self._domains(term.key)), Unfit.PodAntiAffinity)
+            yield Rule(
+                RuleKind.ABSENT, self._tally(self._matches(term), self._domains(term.key)), Unfit.PodAntiAffinity
+            )
         if not self._policy.allow.worse_soft_spread:
             for term in pod.spec.soft_anti_affinity:
-                yield Rule(Demand.CAP, self._tally(self._matches(term), self._domains(term.key)), Unfit.SoftSpread)
+                yield Rule(RuleKind.CAP, self._tally(self._matches(term), self._domains(term.key)), Unfit.SoftSpread)
 
     def _spreads(self, pod: k8s.Pod) -> Iterator[Rule]:
         for spread in pod.spec.spreads:
@@ -174,7 +176,7 @@ class InterPodRules:
         matching = self._matching(spread.selector, (namespace,), None) if spread.selector.requirements else ()
         members = frozenset(name for name in matching if not self._pods[name].meta.deleting)
         if not spread.hard:
-            return Rule(Demand.CAP, self._tally(members, self._domains(spread.key)), Unfit.SoftSpread)
+            return Rule(RuleKind.CAP, self._tally(members, self._domains(spread.key)), Unfit.SoftSpread)
         domains = self._domains(
             spread.key,
             frozenset(other.key for other in spec.spreads if other.hard),
@@ -182,7 +184,7 @@ class InterPodRules:
             spec.tolerations if spread.honours_taints else None,
         )
         too_few = spread.min_domains > 1 and len(set(domains.values())) < spread.min_domains
-        demand = Demand.SKEW_FROM_ZERO if too_few else Demand.SKEW
+        demand = RuleKind.SKEW_FROM_ZERO if too_few else RuleKind.SKEW
         return Rule(demand, self._tally(members, domains), Unfit.Spread, spread.max_skew - selected)
 
     def _find_shares(self, workload: Workload) -> tuple[Rule, ...]:
@@ -193,9 +195,9 @@ class InterPodRules:
             shares.append((self._zones, limits.max_zone_share_percent, Unfit.ZoneShare))
         rules = []
         for domains, percent, reason in shares:
-            most = max(1, math.floor(len(members) * percent / 100))
+            most = share_limit(len(members), percent)
             if workload.kind == "statefulset":
                 most, reason = 1, Unfit.QuorumSpread
             if most < len(members):
-                rules.append(Rule(Demand.CAP, self._tally(members, domains), reason, most))
+                rules.append(Rule(RuleKind.CAP, self._tally(members, domains), reason, most))
         return tuple(rules)

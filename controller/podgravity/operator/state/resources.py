@@ -95,7 +95,9 @@ class Watched(Generic[Item]):
     @property
     def is_alive(self) -> bool:
         """If not, only a restart gives Kopf a working watch again."""
-        return not self._went_back and self._clock.monotonic() < max(self._asked, self._started) + _DEAD_AFTER
+        # Kopf looks for our kinds only once, and never watches one that it did not find.
+        until = max(self._asked + _DEAD_AFTER, self._started + _SILENT_AFTER)
+        return not self._went_back and self._clock.monotonic() < until
 
     def sync(self) -> None:
         """Raises if what it holds cannot be trusted."""
@@ -118,6 +120,8 @@ class Watched(Generic[Item]):
         with self._lock:
             for uid in before.keys() - listed.keys():
                 self._known.pop(uid, None)
-            for raw in listed.values():
+            for uid, raw in listed.items():
+                if (known := self._known.get(uid)) and known.version == before.get(uid):
+                    self._known[uid] = _Known(_version(raw), self._read(raw))  # even if older: etcd may be restored
                 self.update(raw)
             return "the watch has not brought them all" if listed.keys() - self._known.keys() else None

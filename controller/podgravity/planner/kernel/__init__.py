@@ -1,1 +1,1 @@
-"""The planner's hot loops, compiled by numba. Pods, nodes, parties and flows are indices here."""
+"""The planner's hot loops, compiled by numba. Pods, nodes, peers and flows are indices here."""

@@ -29,12 +29,10 @@ from podgravity.planner.kernel.board import (
     try_move,
 )
 from podgravity.planner.kernel.compiling import entry, inline, inner, refer
-from podgravity.planner.kernel.loads import overloads
-from podgravity.planner.kernel.pricing import move_gain
+from podgravity.planner.kernel.load_guard import overloads
+from podgravity.planner.kernel.pricing import move_gain, price_of
 from podgravity.planner.kernel.rules import allows_in_search
 
-# Moving a pod that we already placed costs so many evictions more, and this share of its own traffic's cost.
-_SETTLED_EVICTIONS, _SETTLED_SHARE = 2.0, 0.02
 # Cumulative shares of the trials; the rest follow a flow. Many go home, since that frees evictions for better moves.
 # Few move a group, since that takes many times as long.
 _GO_HOME, _RANDOM_MOVE, _TOGETHER = 0.2, 0.25, 0.28
@@ -53,7 +51,7 @@ _ROOM_TRIES = 8  # random nodes, half of them nearby; in a full cluster more wou
 class Search(NamedTuple):
     start: Positions
     load_ceilings: Array
-    samples: Array  # (party, partner) pairs; the heavier a flow, the more often it stands here
+    samples: Array  # (peer, partner) pairs; the heavier a flow, the more often it stands here
     away: Array  # pods that were not at home when last counted
     trial: Array
 
@@ -61,17 +59,15 @@ class Search(NamedTuple):
 @inline
 def _evictions(board: Board, search: Search, pod: int, target: int) -> float:
     """What a move adds to the evictions. Replicas stand in for each other, so only their counts matter."""
-    party, source, last = board.pods[pod]["party"], board.now.where[pod], len(board.weight) - 1
-    extra = population(board, board.now, party, last, target) >= population(board, search.start, party, last, target)
-    spared = population(board, board.now, party, last, source) > population(board, search.start, party, last, source)
+    peer, source, last = board.pods[pod]["peer"], board.now.where[pod], len(board.weight) - 1
+    extra = population(board, board.now, peer, last, target) >= population(board, search.start, peer, last, target)
+    spared = population(board, board.now, peer, last, source) > population(board, search.start, peer, last, source)
     return 1.0 * extra - spared
 
 
 @inner
 def _worth(board: Board, search: Search, price: float, pod: int, target: int) -> float:
-    if board.pods[pod]["settled"]:
-        price += _SETTLED_EVICTIONS * price + _SETTLED_SHARE * board.parties[board.pods[pod]["party"]]["stake"]
-    return move_gain(board, pod, target) - price * _evictions(board, search, pod, target)
+    return move_gain(board, pod, target) - price_of(board, pod, price) * _evictions(board, search, pod, target)
 
 
 @inline
@@ -87,11 +83,11 @@ def _node_with_room(board: Board, pod: int, near: int) -> int:
 @inline
 def _displacement_target(board: Board, search: Search, pod: int, vacated: int) -> int:
     """Where a displaced pod might go: home, into the room just vacated, to a partner, or to any room."""
-    home, party, draw = search.start.where[pod], board.parties[board.pods[pod]["party"]], random(board)
+    home, peer, draw = search.start.where[pod], board.peers[board.pods[pod]["peer"]], random(board)
     if may_go(board, pod, home) and has_room(board, pod, home):
         return int(home)
-    if draw < _TO_PARTNER and party["end_edge"] > party["first_edge"]:
-        edge = board.edges[party["first_edge"] + below(board, party["end_edge"] - party["first_edge"])]
+    if draw < _TO_PARTNER and peer["end_edge"] > peer["first_edge"]:
+        edge = board.edges[peer["first_edge"] + below(board, peer["end_edge"] - peer["first_edge"])]
         node = board.now.where[any_member(board, edge["other"])]
         if may_go(board, pod, node) and has_room(board, pod, node):
             return int(node)
@@ -126,9 +122,9 @@ def _displace(board: Board, search: Search, price: float, count: int, node: int)
 def _companion(board: Board, search: Search, count: int, level: int) -> int:
     """A pod that a member of the group talks to, the more the likelier, in the domain that it leaves."""
     move = search.trial[below(board, count)]
-    party = board.parties[board.pods[move["pod"]]["party"]]
+    peer = board.peers[board.pods[move["pod"]]["peer"]]
     best, best_draw = NONE, 0.0
-    for i in range(party["first_edge"], party["end_edge"]):
+    for i in range(peer["first_edge"], peer["end_edge"]):
         pod = any_member(board, board.edges[i]["other"])
         beside = board.domain[board.now.where[pod], level] == board.domain[move["source"], level]
         if beside and board.pods[pod]["movable"] and not board.pods[pod]["chosen"]:
@@ -181,7 +177,7 @@ def _accept(board: Board, search: Search, count: int) -> None:
             drop(board, trial[i]["pod"])
     for i in range(count):
         lands = lands and not (
-            board.parties[board.pods[trial[i]["pod"]]["party"]]["coupled"]
+            board.peers[board.pods[trial[i]["pod"]]["peer"]]["coupled"]
             and overloads(board, trial[i]["pod"], trial[i]["source"], search.load_ceilings)
         )
     for i in range(0 if lands else count):
@@ -241,8 +237,8 @@ def _send_residents(
     worth, first = 0.0, count == 0
     for slot in range(board.resident_count[node]):
         pod = board.residents[node, slot]
-        party = board.parties[board.pods[pod]["party"]]
-        if (party["end_edge"] > party["first_edge"]) == talking and (talking or is_overfull(board, node)):
+        peer = board.peers[board.pods[pod]["peer"]]
+        if (peer["end_edge"] > peer["first_edge"]) == talking and (talking or is_overfull(board, node)):
             fits = may_go(board, pod, target) and (first or has_room(board, pod, target))
             to = target if fits else NONE if first else _node_with_room(board, pod, node)
             if to != NONE and count < len(search.trial):
@@ -270,8 +266,8 @@ def _trade_nodes(board: Board, search: Search, price: float, temperature: float)
 @inner
 def _send_home(board: Board, search: Search, pod: int) -> bool:
     """If a replica like this pod came to its home, the two trade places: the same placement, a move less."""
-    party, home, node = board.parties[board.pods[pod]["party"]], search.start.where[pod], board.now.where[pod]
-    for i in range(party["first_member"], party["end_member"]):
+    peer, home, node = board.peers[board.pods[pod]["peer"]], search.start.where[pod], board.now.where[pod]
+    for i in range(peer["first_member"], peer["end_member"]):
         other = board.members[i]
         newcomer = board.now.where[other] == home and search.start.where[other] != home
         if newcomer and board.pods[other]["replica_class"] == board.pods[pod]["replica_class"]:

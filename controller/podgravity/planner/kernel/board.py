@@ -21,30 +21,30 @@ def _record(**fields: str) -> np.dtype[Any]:
 
 
 # A `first_x` and an `end_x` bound a slice of the board's array of x. A `row` is where a group's counts
-# for each domain start. A small group in a large cluster is counted by looking: a tally has no row then, and a party's
+# for each domain start. A small group in a large cluster is counted by looking: a tally has no row then, and a peer's
 # row holds only its `counted` first domains, which are the zones.
 # Pods of one `replica_class` can stand in for each other.
-# A party's `stake` is the most that one of its pods' traffic could cost. It is `summable` if the cost of some of its
+# A peer's `stake` is the most that one of its pods' traffic could cost. It is `summable` if the cost of some of its
 # flows is a sum over domains, and `coupled` if that of some is not. It is `open` if its Service's routing is.
 POD = _record(
-    party="i8", workload="i8", replica_class="i8", eligible="i8", budget="i8", allowed="i8",
+    peer="i8", workload="i8", replica_class="i8", eligible="i8", budget="i8", allowed="i8",
     first_rule="i8", end_rule="i8", first_membership="i8", end_membership="i8", slot="i8",
     movable="?", surges="?", lingers="?", settled="?", lifted="?", chosen="?",
 )  # fmt: skip
-PARTY = _record(
+PEER = _record(
     first_member="i8", end_member="i8", first_edge="i8", end_edge="i8", row="i8", counted="i8", share="f8", stake="f8",
     summable="?", coupled="?", open="?", given_up="?",
 )  # fmt: skip
 EDGE = _record(other="i8", flow="i8", routing="i8", coupled="?", rate="f8")
 FLOW = _record(client="i8", server="i8", routing="i8", seen="?", rate="f8", cost="f8")
 TALLY = _record(key="i8", first_member="i8", end_member="i8", domains="i8", row="i8")
-RULE = _record(demand="i8", tally="i8", bound="i8", dependents="i8", member="?")
+RULE = _record(kind="i8", tally="i8", bound="i8", dependents="i8", member="?")
 MOVE = _record(pod="i8", source="i8", target="i8", wave="i8")
 
 
 class Positions(NamedTuple):
     where: Array  # by pod
-    party_counts: Array
+    peer_counts: Array
     tally_counts: Array
 
 
@@ -64,8 +64,8 @@ class Board(NamedTuple):
     eligible: Array  # by a pod's `eligible` and node
     residents: Array  # by node and slot: its movable pods
     resident_count: Array
-    parties: Array
-    members: Array  # of parties and of tallies
+    peers: Array
+    members: Array  # of peers and of tallies
     edges: Array
     flows: Array
     tallies: Array
@@ -94,8 +94,8 @@ def below(board: Board, count: int) -> int:
 
 
 @inline
-def any_member(board: Board, party: int) -> int:
-    own = board.parties[party]
+def any_member(board: Board, peer: int) -> int:
+    own = board.peers[peer]
     pod: int = board.members[own["first_member"] + below(board, own["end_member"] - own["first_member"])]
     return pod
 
@@ -111,11 +111,11 @@ def any_node_near(board: Board, node: int, level: int) -> int:
 
 
 @inline
-def population(board: Board, at: Positions, party: int, level: int, node: int) -> int:
-    """How many of the party's pods share `node`'s domain at `level`."""
-    own, domain = board.parties[party], board.domain[node, level]
+def population(board: Board, at: Positions, peer: int, level: int, node: int) -> int:
+    """How many of the peer's pods share `node`'s domain at `level`."""
+    own, domain = board.peers[peer], board.domain[node, level]
     if domain < own["counted"]:
-        return int(at.party_counts[own["row"] + domain])
+        return int(at.peer_counts[own["row"] + domain])
     count = 0
     for i in range(own["first_member"], own["end_member"]):
         count += board.domain[at.where[board.members[i]], level] == domain
@@ -125,12 +125,12 @@ def population(board: Board, at: Positions, party: int, level: int, node: int) -
 @inner
 def shift(board: Board, pod: int, target: int) -> None:
     """Moves a pod as far as cost and room go, for a trial. `lift` and `drop` do the rest."""
-    source, party = board.now.where[pod], board.parties[board.pods[pod]["party"]]
+    source, peer = board.now.where[pod], board.peers[board.pods[pod]["peer"]]
     board.now.where[pod] = target
     for level in range(len(board.weight)):
-        if board.domain[source, level] < party["counted"]:  # a level's domains are all counted, or none is
-            board.now.party_counts[party["row"] + board.domain[source, level]] -= 1
-            board.now.party_counts[party["row"] + board.domain[target, level]] += 1
+        if board.domain[source, level] < peer["counted"]:  # a level's domains are all counted, or none is
+            board.now.peer_counts[peer["row"] + board.domain[source, level]] -= 1
+            board.now.peer_counts[peer["row"] + board.domain[target, level]] += 1
     for resource in range(board.requests.shape[1]):
         board.used[source, resource] -= board.requests[pod, resource]
         board.used[target, resource] += board.requests[pod, resource]

@@ -12,7 +12,18 @@ from podgravity.planner.kernel.board import (
     shift,
 )
 from podgravity.planner.kernel.compiling import inline, inner
-from podgravity.planner.kernel.loads import may_route_locally
+from podgravity.planner.kernel.load_guard import may_route_locally
+
+# Moving a pod that we already placed costs so many evictions more, and this share of its own traffic's cost.
+_SETTLED_EVICTIONS, _SETTLED_SHARE = 2.0, 0.02
+
+
+@inline
+def price_of(board: Board, pod: int, price: float) -> float:
+    """Of this pod's eviction, where an ordinary one has `price`."""
+    if board.pods[pod]["settled"]:
+        price += _SETTLED_EVICTIONS * price + _SETTLED_SHARE * board.peers[board.pods[pod]["peer"]]["stake"]
+    return price
 
 
 @inline
@@ -20,7 +31,7 @@ def _byte_cost(board: Board, server: int, routing: int, node: int) -> float:
     """What a byte from a client on `node` costs, under any routing but Balanced."""
     if routing == SAME_NODE and population(board, board.now, server, len(board.weight) - 1, node) > 0:
         return 0.0
-    first, reach = 0, board.parties[server]["end_member"] - board.parties[server]["first_member"]
+    first, reach = 0, board.peers[server]["end_member"] - board.peers[server]["first_member"]
     if routing >= SAME_ZONE and board.zone != NONE:
         near = population(board, board.now, server, board.zone, node)
         if near > 0:
@@ -36,8 +47,8 @@ def _byte_cost(board: Board, server: int, routing: int, node: int) -> float:
 def _balanced_byte_cost(board: Board, client: int, server: int, node: int) -> float:
     cost = 0.0
     for level in range(len(board.weight)):
-        offered = population(board, board.now, server, level, node) * board.parties[server]["share"]
-        wanted = population(board, board.now, client, level, node) * board.parties[client]["share"]
+        offered = population(board, board.now, server, level, node) * board.peers[server]["share"]
+        wanted = population(board, board.now, client, level, node) * board.peers[client]["share"]
         cost += board.weight[level] * max(0.0, 1 - offered / wanted)
     return cost
 
@@ -45,7 +56,7 @@ def _balanced_byte_cost(board: Board, client: int, server: int, node: int) -> fl
 @inner
 def _cost_under(board: Board, index: int, routing: int) -> float:
     flow = board.flows[index]
-    client = board.parties[flow["client"]]
+    client = board.peers[flow["client"]]
     cost = 0.0
     for i in range(client["first_member"], client["end_member"]):
         node = board.now.where[board.members[i]]
@@ -58,7 +69,7 @@ def _cost_under(board: Board, index: int, routing: int) -> float:
 
 @inner
 def _forgone(board: Board, server: int) -> float:
-    cost, own = 0.0, board.parties[server]
+    cost, own = 0.0, board.peers[server]
     for i in range(own["first_edge"], own["first_edge"] if may_route_locally(board, server) else own["end_edge"]):
         index = board.edges[i]["flow"]
         if board.edges[i]["routing"] == SAME_ZONE and board.flows[index]["server"] == server:
@@ -100,7 +111,7 @@ def _zone_gain(board: Board, server: int, client: int, routing: int, mover: int,
         return float(opened * board.weight[zone] * population(board, board.now, client, zone, mover))
     before, after = 1 / max(replicas, 1), 1 / max(replicas + change, 1)
     gain = 0.0
-    for i in range(board.parties[client]["first_member"], board.parties[client]["end_member"]):
+    for i in range(board.peers[client]["first_member"], board.peers[client]["end_member"]):
         node = board.now.where[board.members[i]]
         if board.domain[node, zone] == board.domain[mover, zone]:
             every, one = _nearness(board, server, node, mover)
@@ -126,7 +137,7 @@ def _gain_within_zone(board: Board, server: int, client: int, routing: int, sour
     inside = 0.0
     for level in range(zone + 1, len(board.weight)):
         inside += board.weight[level]
-    for i in range(board.parties[client]["first_member"], board.parties[client]["end_member"]):
+    for i in range(board.peers[client]["first_member"], board.peers[client]["end_member"]):
         node = board.now.where[board.members[i]]
         if board.domain[node, zone] == board.domain[source, zone]:
             every, lost = _nearness(board, server, node, source)
@@ -148,17 +159,17 @@ def _gain_by_trying(board: Board, pod: int, target: int, index: int) -> float:
 @inner
 def _preferring_gain(board: Board, pod: int, target: int) -> float:
     """The gain on the flows whose cost is no simple sum over domains."""
-    own, source = board.pods[pod]["party"], board.now.where[pod]
-    party = board.parties[own]
+    own, source = board.pods[pod]["peer"], board.now.where[pod]
+    peer = board.peers[own]
     stays = board.zone != NONE and board.domain[source, board.zone] == board.domain[target, board.zone]
     gain = 0.0
-    for i in range(party["first_edge"], party["end_edge"]):
+    for i in range(peer["first_edge"], peer["end_edge"]):
         edge = board.edges[i]
         other, routing = edge["other"], edge["routing"]
         if not edge["coupled"]:
             if routing >= SAME_ZONE:
                 saved = _byte_cost(board, other, routing, source) - _byte_cost(board, other, routing, target)
-                gain += edge["rate"] * party["share"] * saved
+                gain += edge["rate"] * peer["share"] * saved
         elif other == own or routing == FORGONE or not (stays or board.zone == 0):
             gain += _gain_by_trying(board, pod, target, edge["flow"])
         else:  # the pod serves this flow, and the usual cases have a short cut
@@ -167,21 +178,21 @@ def _preferring_gain(board: Board, pod: int, target: int) -> float:
             else:
                 saved = _zone_gain(board, own, other, routing, source, -1)
                 saved += _zone_gain(board, own, other, routing, target, 1)
-            gain += edge["rate"] * board.parties[other]["share"] * saved
+            gain += edge["rate"] * board.peers[other]["share"] * saved
     return gain
 
 
 @inline
-def _gain_at_level(board: Board, party: int, level: int, source: int, target: int) -> float:
+def _gain_at_level(board: Board, peer: int, level: int, source: int, target: int) -> float:
     """The bytes per second that come to stay inside a domain of this level: Eq. 6, with replicas."""
-    own = board.parties[party]
-    left = population(board, board.now, party, level, source) * own["share"]
-    joined = population(board, board.now, party, level, target) * own["share"]
+    own = board.peers[peer]
+    left = population(board, board.now, peer, level, source) * own["share"]
+    joined = population(board, board.now, peer, level, target) * own["share"]
     gain = 0.0
     for i in range(own["first_edge"], own["end_edge"]):
         edge = board.edges[i]
         if edge["routing"] <= BALANCED and not edge["coupled"]:
-            share = board.parties[edge["other"]]["share"]
+            share = board.peers[edge["other"]]["share"]
             behind = population(board, board.now, edge["other"], level, source) * share
             ahead = population(board, board.now, edge["other"], level, target) * share
             if edge["routing"] == EVEN:
@@ -196,11 +207,11 @@ def _gain_at_level(board: Board, party: int, level: int, source: int, target: in
 @inline
 def move_gain(board: Board, pod: int, target: int) -> float:
     """How much the cost would fall if the pod alone went to `target`."""
-    party, source = board.pods[pod]["party"], board.now.where[pod]
+    peer, source = board.pods[pod]["peer"], board.now.where[pod]
     gain, matters = 0.0, False
     for level in range(len(board.weight)):
         if board.domain[source, level] != board.domain[target, level] and board.weight[level] != 0:
             matters = True
-            if board.parties[party]["summable"]:
-                gain += board.weight[level] * _gain_at_level(board, party, level, source, target)
-    return gain + _preferring_gain(board, pod, target) if matters and board.parties[party]["coupled"] else gain
+            if board.peers[peer]["summable"]:
+                gain += board.weight[level] * _gain_at_level(board, peer, level, source, target)
+    return gain + _preferring_gain(board, pod, target) if matters and board.peers[peer]["coupled"] else gain

@@ -3,7 +3,7 @@
 from podgravity.planner.kernel.board import NONE, Board, Positions
 from podgravity.planner.kernel.compiling import inline, inner
 
-ABSENT, PRESENT, SKEW, SKEW_FROM_ZERO, CAP, ANCHOR = range(6)  # as in `model.snapshot.Demand`
+ABSENT, PRESENT, SKEW, SKEW_FROM_ZERO, CAP, ANCHOR = range(6)  # as in `model.snapshot.RuleKind`
 _FEW_DOMAINS = 4  # as many as a region usually has zones
 
 
@@ -43,21 +43,21 @@ def _holds(board: Board, index: int, pod: int, source: int, target: int) -> bool
     tally = board.tallies[rule["tally"]]
     leaves, enters = board.keys[tally["key"], source], board.keys[tally["key"], target]
     others = _others(board, rule["tally"], enters)
-    if rule["demand"] == CAP:
+    if rule["kind"] == CAP:
         return bool(others < rule["bound"] or others <= _others(board, rule["tally"], leaves))
-    if rule["demand"] == ANCHOR:
+    if rule["kind"] == ANCHOR:
         needed = leaves != enters and _others(board, rule["dependents"], leaves) > 0
         return bool(not needed or _others(board, rule["tally"], leaves) >= rule["bound"])
     own = board.pods[pod]
-    lingers = (own["lingers"] if rule["demand"] == ABSENT else own["surges"]) and rule["member"]
+    lingers = (own["lingers"] if rule["kind"] == ABSENT else own["surges"]) and rule["member"]
     lingers_in = leaves if lingers else NONE
     if enters == NONE:
-        return bool(rule["demand"] == ABSENT)
-    if rule["demand"] == PRESENT:
+        return bool(rule["kind"] == ABSENT)
+    if rule["kind"] == PRESENT:
         alone = tally["end_member"] - tally["first_member"] == rule["member"] and (not lingers or leaves == enters)
         return bool(others > 0 or (rule["bound"] == 1 and alone))
     others += lingers_in == enters
-    if rule["demand"] == SKEW:
+    if rule["kind"] == SKEW:
         others -= _emptiest(board, rule["tally"], lingers_in)
     return bool(others <= rule["bound"])
 
@@ -82,11 +82,11 @@ def _holds_in_search(board: Board, start: Positions, index: int, pod: int, sourc
     tally = board.tallies[rule["tally"]]
     enters = board.keys[tally["key"], target]
     others = _others(board, rule["tally"], enters)
-    if rule["member"] and SKEW <= rule["demand"] <= CAP:
+    if rule["member"] and SKEW <= rule["kind"] <= CAP:
         if others < _counted(board, start, rule["tally"], enters, True):
             return True
         leaves = board.keys[tally["key"], source]
-        if rule["demand"] == CAP and others >= rule["bound"]:
+        if rule["kind"] == CAP and others >= rule["bound"]:
             if tally["domains"] > _FEW_DOMAINS:
                 crowded = others * tally["domains"] >= tally["end_member"] - tally["first_member"]
             else:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from podgravity.planner.kernel.board import FORGONE, NONE, SAME_ZONE, Array, Board, drop, lift, put, shift
 from podgravity.planner.kernel.compiling import entry, inline, inner, refer
-from podgravity.planner.kernel.loads import busiest_replica, may_route_locally, overloads
+from podgravity.planner.kernel.load_guard import busiest_replica, may_route_locally, overloads
 from podgravity.planner.kernel.pricing import flow_cost
 from podgravity.planner.kernel.rules import allows
 
@@ -17,7 +17,7 @@ class Terms(NamedTuple):
     most_pods: int
     inertia: float
     least_gain: float  # for each eviction
-    load_ceilings: Array  # by party; 0 for one that no flow reaches by preference
+    load_ceilings: Array  # by peer; 0 for one that no flow reaches by preference
 
 
 @inline
@@ -144,8 +144,8 @@ def _gain(board: Board, terms: Terms, moves: Array, count: int) -> float:
     taken = added = stake = 0.0
     for seen in (True, False):
         for i in range(count):
-            party = board.parties[board.pods[moves[i]["pod"]]["party"]]
-            for j in range(party["first_edge"], party["end_edge"]):
+            peer = board.peers[board.pods[moves[i]["pod"]]["peer"]]
+            for j in range(peer["first_edge"], peer["end_edge"]):
                 flow = board.flows[board.edges[j]["flow"]]
                 if seen and not flow["seen"]:
                     change = flow["cost"] - flow_cost(board, board.edges[j]["flow"])
@@ -180,7 +180,7 @@ def _record_flow(board: Board, terms: Terms, index: int) -> None:
     flow["cost"] = flow_cost(board, index)
     if flow["routing"] == FORGONE:  # once a Service may route locally it does, and no later step may undo that
         terms.load_ceilings[flow["server"]] = board.load_guard * may_route_locally(board, flow["server"])
-    elif flow["routing"] >= SAME_ZONE and not board.parties[flow["server"]]["open"]:
+    elif flow["routing"] >= SAME_ZONE and not board.peers[flow["server"]]["open"]:
         terms.load_ceilings[flow["server"]] = max(board.load_guard, busiest_replica(board, flow["server"]))
 
 
@@ -196,8 +196,8 @@ def keep(board: Board, terms: Terms, moves: Array, count: int) -> None:
     for i in range(count):
         _record_node(board, moves[i]["source"])
         _record_node(board, moves[i]["target"])
-        party = board.parties[board.pods[moves[i]["pod"]]["party"]]
-        for j in range(party["first_edge"], party["end_edge"]):
+        peer = board.peers[board.pods[moves[i]["pod"]]["peer"]]
+        for j in range(peer["first_edge"], peer["end_edge"]):
             _record_flow(board, terms, board.edges[j]["flow"])
 
 
@@ -218,12 +218,10 @@ def reset(the_board: Board, the_terms: Terms, where: Array) -> None:
 
 
 @entry
-def attempt(the_board: Board, the_terms: Terms, moves: Array, for_real: bool) -> float:
-    """The gain of these moves as one step, or 0 if they make none."""
+def attempt(the_board: Board, the_terms: Terms, moves: Array) -> float:
+    """Takes these moves as one step and returns its gain, or changes nothing and returns 0."""
     board, terms = refer(the_board), refer(the_terms)
     gain = carry_out(board, terms, moves, len(moves))
-    if gain > 0 and for_real:
+    if gain > 0:
         keep(board, terms, moves, len(moves))
-    elif gain > 0:
-        undo(board, moves, len(moves))
     return gain

@@ -57,10 +57,10 @@ def _gain(board: Board, pod: int, target: int) -> float:
 @inner
 def _trade_goals(board: Board, walk: Walk, pod: int) -> None:
     """Replicas are interchangeable, so a pod may take the goal of another and leave the target as it is."""
-    party = board.parties[board.pods[pod]["party"]]
-    size = party["end_member"] - party["first_member"]
+    peer = board.peers[board.pods[pod]["peer"]]
+    size = peer["end_member"] - peer["first_member"]
     for _ in range(min(size - 1, _TRADE_TRIES)):
-        other = board.members[party["first_member"] + below(board, size)]
+        other = board.members[peer["first_member"] + below(board, size)]
         if (
             other != pod
             and _is_pending(board, walk, other)
@@ -110,10 +110,10 @@ def _companion(board: Board, walk: Walk, count: int, price: float, freedom: int)
     """Of the pending pods that talk to those of the trial, the one whose move now gains most."""
     best, best_score, looked = NONE, -math.inf, 0
     for i in range(count - 1, -1, -1):
-        own = board.pods[walk.trial[i]["pod"]]["party"]
-        for j in range(board.parties[own]["first_edge"] - 1, board.parties[own]["end_edge"]):
-            party = board.parties[own if j < board.parties[own]["first_edge"] else board.edges[j]["other"]]
-            for k in range(party["first_member"], party["end_member"]):
+        own = board.pods[walk.trial[i]["pod"]]["peer"]
+        for j in range(board.peers[own]["first_edge"] - 1, board.peers[own]["end_edge"]):
+            peer = board.peers[own if j < board.peers[own]["first_edge"] else board.edges[j]["other"]]
+            for k in range(peer["first_member"], peer["end_member"]):
                 pod = board.members[k]
                 if looked < _PARTNERS and _is_pending(board, walk, pod) and _is_affected(board, walk, i, pod):
                     further = (not has_room(board, pod, walk.goal[pod])) + (random(board) if freedom else 0.0)

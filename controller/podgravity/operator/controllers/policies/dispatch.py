@@ -21,11 +21,10 @@ class Queued(NamedTuple):
 
     moves: tuple[Move, ...]
     workloads: tuple[str, ...]
-    mends: str | None = None  # the overloaded server that it is for, if it is not for a gain
 
     @classmethod
-    def of(cls, snapshot: Snapshot, step: Step, *, mends: str | None = None) -> "Queued":
-        return cls(step.moves, tuple(snapshot.pods[move.pod].workload for move in step.moves), mends)
+    def of(cls, snapshot: Snapshot, step: Step) -> "Queued":
+        return cls(step.moves, tuple(snapshot.pods[move.pod].workload for move in step.moves))
 
     @property
     def nodes(self) -> set[str]:
@@ -57,13 +56,11 @@ def choose(
         waits = len(choice.start) >= allowance.steps or len(queued.moves) > evictions
         if waits or queued.nodes & nodes or ties.of(queued.workloads) & workloads:
             choice.keep.append(queued)
-        elif objection := recheck.objection(
-            snapshot, policy, moves := _with_current_names(snapshot, catalog, queued), mends=queued.mends
-        ):
+        elif objection := recheck.objection(snapshot, policy, moves := _with_current_names(snapshot, catalog, queued)):
             choice.dropped.append(objection)
             continue
         else:
-            choice.start.append(_spec(name, policy, catalog, snapshot, recheck.measure(snapshot, moves), queued.mends))
+            choice.start.append(_spec(name, policy, catalog, snapshot, recheck.measure(snapshot, moves)))
             evictions -= len(moves)
         workloads |= set(queued.workloads)
         nodes |= queued.nodes
@@ -89,10 +86,10 @@ class _Ties:
         flows = snapshot.flows_of(*(pod.name for pod in own))
         # Two clients of a server that routes locally could overload it together, though neither would alone.
         local = {flow.server for flow in flows if flow.routing.prefers}
-        flows += [flow for server in local for flow in snapshot.flows_by_party[server] if flow.server == server]
+        flows += [flow for server in local for flow in snapshot.flows_by_peer[server] if flow.server == server]
         tallies = {tally for pod in own for rule in pod.rules for tally in (rule.tally, rule.dependents) if tally}
         groups = [
-            *(snapshot.parties[party].pods for flow in flows for party in (flow.client, flow.server)),
+            *(snapshot.peers[peer].pods for flow in flows for peer in (flow.client, flow.server)),
             *(tally.members for tally in tallies),
             *(self._pods[pod.budget] for pod in own if pod.budget),
         ]
@@ -150,18 +147,16 @@ def _mending_level(snapshot: Snapshot, move: Move) -> int | None:
     return None if by_node else snapshot.topology.zone_level
 
 
-def _purpose(snapshot: Snapshot, party: str, step: Step) -> record.Mends:
-    server = local_routing.Server(snapshot, party)
+def _purpose(server: local_routing.Server, step: Step) -> record.Mends:
     before, after = units.shares(server.busiest), units.shares(server.busiest_after(step.moves))
     return record.Mends(service=server.service, busiest_replica=before, planned_busiest_replica=after)
 
 
-def _spec(
-    name: str, policy: Policy, catalog: Catalog, snapshot: Snapshot, step: Step, mends: str | None
-) -> record.Spec:
+def _spec(name: str, policy: Policy, catalog: Catalog, snapshot: Snapshot, step: Step) -> record.Spec:
+    mends = local_routing.relieved(snapshot, step)
     levels = [_mending_level(snapshot, step.moves[0])] if mends else tolerance.levels(snapshot, policy, step)
     return record.Spec(
-        mends=_purpose(snapshot, mends, step) if mends else None,
+        mends=_purpose(mends, step) if mends else None,
         policy=name,
         gain=step.gain,
         money_per_month=round(step.money, 6),

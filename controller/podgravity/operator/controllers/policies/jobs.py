@@ -1,14 +1,13 @@
 """The slow work of a cycle. It runs in the planner's process, so that it never stalls the webhook.
 
-A job is given all that it needs from the API server, and returns what is to be stored there.
+A job is given all that it needs from the API server, and yields each result as soon as it has it.
 """
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from podgravity import errors
 from podgravity.cluster import assembly
 from podgravity.cluster.flows import names
 from podgravity.cluster.objects.inventory import Inventory
@@ -20,11 +19,10 @@ from podgravity.model.reasons import Hold
 from podgravity.model.snapshot import Snapshot
 from podgravity.model.targets import Targets
 from podgravity.operator.clock import Clock
-from podgravity.operator.controllers.policies import dispatch, levers, loads, recommending, status
+from podgravity.operator.controllers.policies import dispatch, overloads, plans, recommending, status
 from podgravity.operator.controllers.policies.traffic import Source
 from podgravity.operator.state import store
 from podgravity.operator.state.record import Reference
-from podgravity.planner import planning
 from podgravity.policy.spec import Policy
 from podgravity.report import stays
 from podgravity.report.summary import Summary
@@ -54,7 +52,7 @@ class Inputs:
     secret: Mapping[str, bytes] = field(repr=False)
     average: Raw | None  # the stored ConfigMap
     targets: Targets | Raw | None  # the last cycle's, or else the stored ConfigMap
-    search: levers.Search | None
+    kept: plans.Kept
     steers: bool
     replan: bool
 
@@ -67,15 +65,27 @@ class Traffic:
     read_at: float
 
 
-@dataclass(frozen=True)
-class Cycle:
+class Seen(NamedTuple):
+    """The first half of a cycle. Steering gets it at once, and does not wait for the plans."""
+
     traffic: Traffic
     targets: Targets | None
     ruled_out: Mapping[str, Collection[str]]  # by workload: the nodes that its traffic forbids
     at_risk: frozenset[str]  # workloads with unexplained bytes
+
+
+class ToStore(NamedTuple):
+    part: store.Part
+    packed: bytes
+
+
+@dataclass(frozen=True)
+class Report:
+    """The second half."""
+
     saved: float  # dollars a month
-    loads: loads.Loads
-    search: levers.Search | None
+    loads: overloads.Loads
+    kept: plans.Kept
     recommendation: status.Recommendation | None = None
     queue: list[dispatch.Queued] = field(default_factory=list)
     overlaps: dict[str, int] = field(default_factory=dict)  # pods, by the older policy that owns them
@@ -83,29 +93,24 @@ class Cycle:
     too_young: bool = False  # pods with traffic at stake wait only for time to pass
 
 
-class Result(NamedTuple):
-    outcome: Cycle | errors.TrafficError  # a doubtful reading is an error, but the average counts it
-    packed: dict[store.Part, bytes]
-
-
-def cycle(job: Job, inputs: Inputs) -> Result:
+def cycle(job: Job, inputs: Inputs) -> Iterator[ToStore | Seen | Report]:
     found = job.cluster.inventory()
     reading = inputs.source.read(job.policy.traffic, found.services.values(), inputs.secret)
     gathered, past = Gathered(found, job.policy, reading, job.context), store.read_average(inputs.average)
     average = past.after(reading.source, gathered.matched.rates, job.policy.traffic.smoothing)
-    packed: dict[store.Part, bytes] = {"traffic": store.pack_average(average)}
+    yield ToStore("traffic", store.pack_average(average))  # it counts doubtful readings too
     if average.doubts:
-        return Result(past.doubt(gathered.matched.rates), packed)
+        raise past.doubt(gathered.matched.rates)
     smoothed = replace(gathered.matched, rates=dict(average.rates))
     usage = {pod: dict(used) for pod, used in reading.usage.items()}
     traffic = Traffic(reading.source, smoothed.essentials(), usage, inputs.clock.time())
     snapshot, target = gathered.snapshot(smoothed), None
     if inputs.steers:
         target = targets.plan(snapshot, job.policy, _previous(inputs.targets), now=job.context.now)
-        packed["targets"] = store.pack_targets(target)
-    ruled_out, load = snapshot.ruled_out if target else {}, _loads(job, found, snapshot)
-    seen = Cycle(traffic, target, ruled_out, frozenset(snapshot.risks), savings.made(snapshot), load, inputs.search)
-    return Result(_planned(job, gathered.catalog, snapshot, seen) if inputs.replan else seen, packed)
+        yield ToStore("targets", store.pack_targets(target))
+    yield Seen(traffic, target, snapshot.ruled_out if target else {}, frozenset(snapshot.risks))
+    report = Report(savings.made(snapshot), _loads(job, found, snapshot), inputs.kept)
+    yield _planned(job, gathered.catalog, snapshot, target, report) if inputs.replan else report
 
 
 def _previous(given: Targets | Raw | None) -> Targets | None:
@@ -115,9 +120,11 @@ def _previous(given: Targets | Raw | None) -> Targets | None:
     return stored and replace(stored, searched=0)  # the policy's limits may have changed since
 
 
-def _loads(job: Job, found: Inventory, snapshot: Snapshot) -> loads.Loads:
+def _loads(job: Job, found: Inventory, snapshot: Snapshot) -> overloads.Loads:
     selector = job.policy.namespace_selector.selector()
-    return loads.measure(snapshot, lambda name: selector.matches(found.namespace_labels(name)), seed=job.context.now)
+    return overloads.measure(
+        snapshot, lambda name: selector.matches(found.namespace_labels(name)), seed=job.context.now
+    )
 
 
 def _within_budget(job: Job) -> tuple[Policy, int]:
@@ -130,34 +137,31 @@ def _within_budget(job: Job) -> tuple[Policy, int]:
     return policy.model_copy(update={"limits": limits}), min(MOST_PLANNED, max(LEAST_PLANNED, HORIZON * hourly))
 
 
-def _planned(job: Job, catalog: Catalog, snapshot: Snapshot, seen: Cycle) -> Cycle:
+def _planned(job: Job, catalog: Catalog, snapshot: Snapshot, target: Targets | None, report: Report) -> Report:
     policy, most = _within_budget(job)
-    target = seen.targets if policy.algorithm.strategy == "Full" else None  # the paper's algorithm knows no target
-    if target:
-        plan = targets.evictions(snapshot, policy, target, most)
-    else:
-        plan = planning.plan(snapshot, policy, max_evictions=most)
-    now = job.context.now
-    weighed, search = levers.weigh(snapshot, policy, plan, seen.search, steered=bool(target), most=most, now=now)
-    summary = Summary(snapshot, plan, weighed, policy=policy)
+    levers, kept = plans.make(snapshot, policy, target, report.kept, most=most, now=job.context.now)
+    summary = Summary(snapshot, levers.moves, levers, policy=policy)
+    searches = [target.searched if target else 0, *(one.search.at for one in kept if one)]
     waiting = (snapshot.pods[name].holds for name, rate in summary.at_stake.items() if rate)
     owners = (pod.holds[Hold.OtherPolicy] for pod in snapshot.pods.values() if Hold.OtherPolicy in pod.holds)
     return replace(
-        seen,
-        search=search,
-        recommendation=recommending.recommend(summary),
-        queue=[dispatch.Queued.of(snapshot, step) for step in plan.steps],
+        report,
+        kept=kept,
+        recommendation=recommending.recommend(summary, max(searches)),
+        queue=[dispatch.Queued.of(snapshot, step) for step in levers.moves.steps],
         overlaps=dict(Counter(owners)),
         explained=_explain(catalog, summary),
         too_young=any(Hold.TooYoung in holds and all(hold.temporary for hold in holds) for holds in waiting),
     )
 
 
-def choose(job: Job, traffic: Traffic, queue: list[dispatch.Queued], allowance: dispatch.Allowance) -> dispatch.Choice:
+def choose(
+    job: Job, traffic: Traffic, queue: list[dispatch.Queued], allowance: dispatch.Allowance
+) -> Iterator[dispatch.Choice]:
     catalog = Catalog(job.cluster.inventory())
     context = replace(job.context, usage=traffic.usage)
     snapshot = assembly.snapshot(catalog, job.policy, traffic.matched, context)
-    return dispatch.choose(job.name, job.policy, catalog, snapshot, queue, allowance)
+    yield dispatch.choose(job.name, job.policy, catalog, snapshot, queue, allowance)
 
 
 def _explain(catalog: Catalog, summary: Summary) -> list[tuple[str, Reference, str]]:

@@ -4,24 +4,38 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent import futures
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from podgravity.operator.controllers.policies.traffic import Source
 
-Result = TypeVar("Result")
+Job = Callable[[], Iterator[object]]
 
 _GRACE = 2  # seconds that an abandoned job may still take, since a new process needs longer than that to start
 
 
-class Task(NamedTuple, Generic[Result]):
-    future: futures.Future[Result]
+class Task(NamedTuple):
+    """`results` fills as the job yields them. `future` is done after the last, or holds the job's error."""
+
+    future: futures.Future[None]
+    results: deque[object]
     abandoned: threading.Event
 
     def abandon(self) -> None:
         self.abandoned.set()
         self.future.cancel()
+
+
+_under_way: list[Iterator[object]] = []  # in the planner's process
+
+
+def _advance(job: Job | None) -> object:
+    """The next result of the job that is under way, or the first of a new one. None after the last."""
+    if job:
+        _under_way[:] = [job()]
+    return next(_under_way[0], None)
 
 
 def _prepare() -> None:
@@ -39,39 +53,46 @@ def _prepare() -> None:
 class Planner:
     """Jobs wait in a thread's queue, since a process pool cannot give back one that it has taken."""
 
-    def __init__(self, source: Source, on_done: Callable[[], None]) -> None:
-        self.source, self._on_done = source, on_done
+    def __init__(self, source: Source, wake: Callable[[], None]) -> None:
+        self.source, self._wake = source, wake
         self._queue, self._lock, self._stopped = futures.ThreadPoolExecutor(1), threading.RLock(), False
         self._pool: futures.ProcessPoolExecutor | None = None
 
-    def submit(self, job: Callable[[], Result]) -> Task[Result]:
-        abandoned = threading.Event()
-        future = self._queue.submit(self._run, job, abandoned)
-        future.add_done_callback(lambda _: self._on_done())
-        return Task(future, abandoned)
+    def submit(self, job: Job) -> Task:
+        results, abandoned = deque[object](), threading.Event()
+        future = self._queue.submit(self._run, job, results, abandoned)
+        future.add_done_callback(lambda _: self._wake())
+        return Task(future, results, abandoned)
 
     def stop(self) -> None:
         self._stopped = True
         self._queue.shutdown(wait=False, cancel_futures=True)
         self._kill()
 
-    def _run(self, job: Callable[[], Result], abandoned: threading.Event) -> Result:
+    def _run(self, job: Job, results: deque[object], abandoned: threading.Event) -> None:
         running = self._start(job)
-        while not futures.wait([running], _GRACE).done:
-            if abandoned.is_set() or self._stopped:
-                self._kill()
-                raise futures.CancelledError
-        return running.result()
+        while True:
+            while not futures.wait([running], _GRACE).done:
+                if abandoned.is_set() or self._stopped:
+                    self._kill()
+                    raise futures.CancelledError
+            if (result := running.result()) is None or abandoned.is_set():
+                return
+            results.append(result)
+            self._wake()
+            running = self._start(None)
 
-    def _start(self, job: Callable[[], Result]) -> futures.Future[Result]:
+    def _start(self, job: Job | None) -> futures.Future[object]:
         with self._lock:
             if self._stopped:
                 raise futures.CancelledError
             self._pool = self._pool or futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare)
             try:
-                return self._pool.submit(job)
+                return self._pool.submit(_advance, job)
             except futures.BrokenExecutor:  # it was killed, most likely for its memory
                 self._kill()
+                if job is None:
+                    raise
                 return self._start(job)
 
     def _kill(self) -> None:

@@ -11,7 +11,7 @@ from podgravity.report import units, wording
 from podgravity.report.summary import Summary
 
 
-def recommend(summary: Summary) -> status.Recommendation:
+def recommend(summary: Summary, searched: float = 0) -> status.Recommendation:
     plan, zone = summary.plan, summary.snapshot.topology.zone_level
     return status.Recommendation(
         summary=summary.headline,
@@ -27,6 +27,7 @@ def recommend(summary: Summary) -> status.Recommendation:
         evictions=plan.evictions,
         levels=_levels(summary),
         steps=_steps(plan.steps),
+        found_by=status.FoundBy.model_validate(summary.found_by | {"lastSearch": round(searched) or None}),
         staying=_staying(summary),
         advice=_advice(summary, plan.advice),
         withheld=[_withheld(one, summary.levers.both) for one in plan.withheld[:MOST_LISTED]],
@@ -73,6 +74,7 @@ def _steps(steps: Sequence[model.Step]) -> list[status.Step]:
             gain=round(step.gain),
             money_per_month=round(step.money, 2),
             moves=[status.Move(pod=move.pod, source=move.source, target=move.target) for move in step.moves],
+            super_process=step.is_super_process or None,
         )
         for step in steps[:MOST_LISTED]
     ]

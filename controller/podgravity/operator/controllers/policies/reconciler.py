@@ -3,9 +3,8 @@
 import functools
 import uuid
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from podgravity import errors
 from podgravity.cluster.objects import fields
@@ -13,9 +12,10 @@ from podgravity.cluster.rules.protections import PlanContext, Scope
 from podgravity.files.documents import Raw
 from podgravity.kube import api as kube
 from podgravity.kube.cache import BehindError
+from podgravity.model.targets import Targets
 from podgravity.operator import metrics
 from podgravity.operator.controllers.migrations import probe, releasing
-from podgravity.operator.controllers.policies import dispatch, jobs
+from podgravity.operator.controllers.policies import dispatch, jobs, plans
 from podgravity.operator.controllers.policies.planning import Planner, Task
 from podgravity.operator.controllers.policies.reporter import Blocker, StatusReporter
 from podgravity.operator.controllers.shared import Shared
@@ -56,11 +56,10 @@ class _DispatchInputs(NamedTuple):
     queued: int
 
 
-def _under(policy: Policy, cycle: jobs.Cycle) -> jobs.Cycle:
-    """The last cycle, for an edited policy: the new share limits bind at once, and every search is made again."""
+def _under(policy: Policy, targets: Targets) -> Targets:
+    """For an edited policy: the new share limits bind at once, and the next cycle searches."""
     zone, node = policy.limits.max_zone_share_percent, policy.limits.max_node_share_percent
-    targets = cycle.targets and replace(cycle.targets, searched=0, zone_share_percent=zone, node_share_percent=node)
-    return replace(cycle, targets=targets, search=None)
+    return replace(targets, searched=0, zone_share_percent=zone, node_share_percent=node)
 
 
 class PolicyReconciler:
@@ -73,10 +72,11 @@ class PolicyReconciler:
         self.policy, self._invalid, self._reset = Policy(), False, ""
         self.scope = Scope.of(self.name, self.policy)
         self.due = self._started = self._steer_until = 0.0
-        self._cycle: Task[jobs.Result] | None = None
-        self._choice: Task[dispatch.Choice] | None = None
+        self._cycle: Task | None = None
+        self._choice: Task | None = None
         self._traffic: jobs.Traffic | None = None
-        self._last: jobs.Cycle | None = None
+        self._last: jobs.Seen | None = None
+        self._kept, self._mends = plans.Kept(), list[dispatch.Queued]()
         self._queue: list[dispatch.Queued] = []
         self._chosen_on: _DispatchInputs | None = None
 
@@ -95,11 +95,11 @@ class PolicyReconciler:
             self._reporter.failed(error)
         self.scope = Scope.of(self.name, self.policy)
         self.abandon_jobs()
-        self.due, self._traffic, self._queue, self._chosen_on = 0, None, [], None
+        self.due, self._traffic, self._queue, self._chosen_on, self._kept = 0, None, [], None, plans.Kept()
         if self._invalid or self.policy.topology != before.topology:
             self._last = None
-        elif self._last:
-            self._last = _under(self.policy, self._last)
+        elif self._last and self._last.targets:
+            self._last = self._last._replace(targets=_under(self.policy, self._last.targets))
 
     def abandon_jobs(self) -> None:
         if task := self._cycle or self._choice:  # never both
@@ -161,11 +161,11 @@ class PolicyReconciler:
             self._reset, self.due = token, 0
 
     def _advance(self, state: LeaderState) -> Blocker | None:
-        if self._cycle and self._cycle.future.done():
-            self._take_cycle(self._cycle.future)
+        if self._cycle:
+            self._follow_cycle(self._cycle)
         blocker = self._blocker(state, self._check_webhook(self.policy.interval))
         if self._choice and self._choice.future.done():
-            self._take_choice(self._choice.future, state, may_start=blocker is None)
+            self._take_choice(self._choice, state, may_start=blocker is None)
         elif not (self._cycle or self._choice or self._invalid or self.policy.suspend):
             try:
                 self._submit(state, may_start=blocker is None)
@@ -236,34 +236,40 @@ class PolicyReconciler:
             secret=secrets.read(self._shared.api, settings.operator_namespace, self.policy.traffic.prometheus),
             average=self._stored.load("traffic"),
             targets=((last.targets if last else None) or self._stored.load("targets")) if steers else None,
-            search=last.search if last else None,
+            kept=self._kept,
             steers=steers,
             replan=replan,
         )
 
-    def _take_cycle(self, future: Future[jobs.Result]) -> None:
-        self._cycle, now = None, self._clock.time()
-        metrics.CYCLE.labels(self.name).set(now - self._started)
-        cycle = future.exception() or self._save(future.result())
-        if isinstance(cycle, BaseException):
-            self._fail(cycle)
-            return
-        self.due, self._traffic, self._chosen_on = now + self.policy.interval, cycle.traffic, None
-        # The next reading may be an interval late, since the policies take turns with the planner.
-        fresh = max(_LEAST_FRESH, 2 * (self.policy.interval + now - self._started) + _RETRY)
-        self._last, self._steer_until = cycle, now + fresh
-        if self._acting:
-            planned = cycle.queue if cycle.recommendation else [step for step in self._queue if not step.mends]
-            self._queue = [*cycle.loads.mends, *planned]
-        self._reporter.cycled(cycle)
-
-    def _save(self, result: jobs.Result) -> jobs.Cycle | errors.InputError:
+    def _follow_cycle(self, task: Task) -> None:
+        is_done, error = task.future.done(), None  # asked first, so that no last result is missed
         try:
-            for part, packed in result.packed.items():
-                self._stored.save(part, packed)
-        except kube.ApiError as error:
-            return error
-        return result.outcome
+            while task.results:
+                self._take(task.results.popleft())
+        except kube.ApiError as refusal:
+            task.abandon()
+            is_done, error = True, refusal
+        if is_done:
+            self._cycle = None
+            metrics.CYCLE.labels(self.name).set(self._clock.time() - self._started)
+            if failure := error or task.future.exception():
+                self._fail(failure)
+
+    def _take(self, result: object) -> None:
+        now, interval = self._clock.time(), self.policy.interval
+        if isinstance(result, jobs.ToStore):
+            self._stored.save(*result)
+            return
+        # The next reading may be an interval late, since the policies take turns with the planner.
+        self._steer_until = now + max(_LEAST_FRESH, 2 * (interval + now - self._started) + _RETRY)
+        if isinstance(result, jobs.Seen):
+            self._last = result
+        elif isinstance(result, jobs.Report) and self._last:
+            self.due, self._traffic, self._chosen_on, self._kept = now + interval, self._last.traffic, None, result.kept
+            if self._acting:
+                planned = result.queue if result.recommendation else [s for s in self._queue if s not in self._mends]
+                self._queue, self._mends = [*result.loads.mends, *planned], result.loads.mends
+            self._reporter.cycled(self._last.traffic, result)
 
     def _fail(self, error: BaseException) -> None:
         # Readings that were set aside are counted, so they keep their pace.
@@ -314,12 +320,12 @@ class PolicyReconciler:
         cure = "set spec.mode to Steer, or upgrade it with steerOnly=false"
         return Blocker("SteerOnly", f"this install has no right to evict; {cure}") if settings.steer_only else None
 
-    def _take_choice(self, future: Future[dispatch.Choice], state: LeaderState, *, may_start: bool) -> None:
+    def _take_choice(self, task: Task, state: LeaderState, *, may_start: bool) -> None:
         self._choice, inputs, self._chosen_on = None, self._chosen_on, None
-        if error := future.exception():
+        if error := task.future.exception():
             self._fail(error)
             return
-        choice, store = future.result(), state.store
+        choice, store = cast(dispatch.Choice, task.results[0]), state.store
         # A step that another policy began meanwhile was not weighed, so then the choice is made again.
         if inputs is None or not self._inputs(state).running <= inputs.running:
             return

@@ -10,7 +10,7 @@ from podgravity.files.documents import Raw
 from podgravity.operator import metrics
 from podgravity.operator.clock import Clock
 from podgravity.operator.controllers.migrations import probe
-from podgravity.operator.controllers.policies import jobs, loads, overview, status
+from podgravity.operator.controllers.policies import jobs, overloads, overview, status
 from podgravity.operator.events import Events
 from podgravity.operator.state import record
 from podgravity.operator.state.ledger import PolicyTotals
@@ -73,7 +73,7 @@ class StatusReporter:
         self._set("Ready", False, reason, message)
         self._show_loads(None)
 
-    def _show_loads(self, measured: loads.Loads | None) -> None:
+    def _show_loads(self, measured: overloads.Loads | None) -> None:
         """An old load would be taken for today's, so without a reading there is none."""
         self._status.local_routing = measured.shown if measured else None
         metrics.set_loads(self._reference["name"], measured.busiest if measured else {})
@@ -89,9 +89,9 @@ class StatusReporter:
             self._events.tell(self._reference, "Mending", message)
             self._events.tell(move.workload.dump(), "Mending", message, namespace=move.namespace)
 
-    def cycled(self, cycle: jobs.Cycle) -> None:
-        self._status.source, self._status.last_reading = cycle.traffic.source, round(cycle.traffic.read_at)
-        self._set("TrafficAvailable", True, "Read", f"reading {cycle.traffic.source}")
+    def cycled(self, traffic: jobs.Traffic, cycle: jobs.Report) -> None:
+        self._status.source, self._status.last_reading = traffic.source, round(traffic.read_at)
+        self._set("TrafficAvailable", True, "Read", f"reading {traffic.source}")
         self._set("Ready", True, "Planned", "the last cycle ended well")
         self._status.money_per_month_saved = round(cycle.saved, 2)
         self._show_loads(cycle.loads)

@@ -45,6 +45,17 @@ class Step(Stored):
     gain: float
     money_per_month: float
     moves: list[Move]
+    super_process: bool | None = None
+    """Its pods go together from one node to another."""
+
+
+class FoundBy(Stored):
+    dra_percent: float
+    """Of what the steps save, the part that DRA's rounds find by themselves."""
+    search_percent: float
+    """The part that the search adds."""
+    last_search: Moment | None = None
+    """When it last ran. The cycles since then have run the rounds alone."""
 
 
 class Staying(Stored):
@@ -129,6 +140,7 @@ class Recommendation(Stored):
     levels: list[Level]
     steps: list[Step]
     """The first ten."""
+    found_by: FoundBy | None = None
     staying: list[Staying]
     advice: list[Advice]
     """Safe with the pods where they are."""

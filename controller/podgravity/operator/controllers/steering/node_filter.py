@@ -1,6 +1,7 @@
 """Whether a new pod may be sent to a node now: the landing rules, and its owner's own wishes."""
 
 import functools
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -10,17 +11,23 @@ from podgravity.cluster.objects.workloads import Catalog
 from podgravity.cluster.rules.inter_pod import InterPodRules
 from podgravity.cluster.rules.node_fit import NodeFit, rank
 from podgravity.cluster.rules.protections import PlanContext
+from podgravity.cluster.rules.sizes import Sizes
 from podgravity.kube.cache import NOMINATED, Cache, on_node
 from podgravity.kube.partial import PartialView
-from podgravity.model import landing
+from podgravity.model import landing, room
 from podgravity.model import snapshot as model
 from podgravity.model.reasons import Unfit
 from podgravity.model.topology import Topology
 from podgravity.policy.spec import Policy
+from podgravity.steering import slots
 
-# `steering.slots` holds the share limits, and the wishes below stand for the soft rules.
-_REQUIRED = {Unfit.PodAffinity, Unfit.PodAntiAffinity, Unfit.Spread}
-_SCALE = {"cpu": 1000, "memory": 1}  # measured use comes in cores and bytes
+# Every other rule of `InterPodRules` is obeyed as it stands, new ones included.
+_JUDGED_OTHERWISE = {
+    *slots.ITS_OWN_RULES,
+    *(Unfit.SoftSpread, Unfit.SoftAffinity),  # a new pod has no node to compare with, so these become wishes
+    Unfit.NeededByOthers,  # that is about the node which a pod leaves
+    Unfit.HostPort,  # by the pods of each node that is tried
+}
 
 Wish = Callable[[k8s.Node], float]  # higher is better
 
@@ -31,12 +38,18 @@ class NodeFilter:
     def __init__(
         self, cache: Cache, catalog: Catalog, pod: k8s.Pod, topology: Topology, policy: Policy, context: PlanContext
     ) -> None:
-        self._cache, self._pod, self._topology, self._policy, self._usage = cache, pod, topology, policy, context.usage
+        self._cache, self._pod, self._topology, self._policy = cache, pod, topology, policy
+        self._sizes = Sizes(catalog.inventory, context.usage)
         self._why_unfit = NodeFit(catalog, policy, context).checker(pod)
         self._own = PartialView(cache, catalog.inventory)
         self._fits = functools.cache(self._fits_whatever_runs_there)
         self._others = PartialView(cache)
         self._others.add_constraints(pod, wishes=not policy.allow.worse_soft_spread)
+        own = replace(
+            catalog.inventory, nodes={n: v for n, v in catalog.inventory.nodes.items() if n in topology.paths}
+        )
+        if not self._others.inventory.nodes and _required(InterPodRules(Catalog(own), topology, policy), pod):
+            self._others.add_nodes()
         nodes = self._others.inventory.nodes
         self._others.inventory.nodes = {name: node for name, node in nodes.items() if name in topology.paths}
 
@@ -87,24 +100,11 @@ class NodeFilter:
         node, spec = self.node(name), self._pod.spec
         if node is None or any(a.clashes(b) for a in spec.host_ports for pod in residents for b in pod.spec.host_ports):
             return False
-        leaving = {pod.meta.key for pod in residents if pod.meta.deleting or pod.meta.key in outgoing}
-        for resource, asked in spec.requests:
-            held = [(pod, amount) for pod in residents for key, amount in pod.spec.requests if key == resource]
-            room = node.allocatable.get(resource, 0)
-            if asked + sum(amount for _, amount in held) > room:
-                return False
-            if resource in _SCALE:
-                # The limit is on what stays once the rollouts end. A node above it may stay as full as it is.
-                limit = room * self._policy.limits.max_node_utilization_percent / 100
-                for load in (held, [(pod, self._used(pod, resource)) for pod in residents] if self._usage else ()):
-                    staying = sum(amount for pod, amount in load if pod.meta.key not in leaving)
-                    if staying + asked > max(limit, sum(amount for _, amount in load)):
-                        return False
-        return True
-
-    def _used(self, pod: k8s.Pod, resource: str) -> float:
-        used = self._usage.get(pod.meta.key, {}).get(resource)
-        return dict(pod.spec.requests).get(resource, 0) if used is None else used * _SCALE[resource]
+        asked, *held = (self._sizes.of_pod(pod, pod.spec.size) for pod in (self._pod, *residents))
+        stays = (not (pod.meta.deleting or pod.meta.key in outgoing) for pod in residents)
+        there, staying = room.total(held), room.total(itertools.compress(held, stays))
+        offered = self._sizes.of_node(node, self._policy)
+        return not room.shortage(offered, asked, there=there, staying=staying, before=there)
 
     def _constraints(self, pods: Sequence[k8s.Pod], outgoing: set[str]) -> tuple[Callable[[str], bool], list[Wish]]:
         new, others = self._pod, self._others.inventory
@@ -112,7 +112,7 @@ class NodeFilter:
         found = replace(others, pods=foreign | {pod.meta.key: pod for pod in (*pods, new)})
         rules = InterPodRules(Catalog(found), self._topology, self._policy)
         placement = {key: pod.node for key, pod in found.pods.items()}
-        required = [rule for rule in rules.rules(new) if rule.reason in _REQUIRED]
+        required = _required(rules, new)
         subject = model.Pod(new.meta.key, landing.NOWHERE, "", {})
 
         def allowed(name: str) -> bool:
@@ -128,6 +128,10 @@ class NodeFilter:
         for tally, attracts in rules.wishes(self._pod):
             counts = Counter(tally.domains.get(placement.get(key, "")) for key in tally.members)
             yield functools.partial(_company, tally.domains, counts, attracts)
+
+
+def _required(rules: InterPodRules, pod: k8s.Pod) -> list[model.Rule]:
+    return [rule for rule in rules.rules(pod) if rule.reason not in _JUDGED_OTHERWISE]
 
 
 def _company(domains: Mapping[str, object], counts: Counter[object], attracts: bool, node: k8s.Node) -> float:

@@ -1,4 +1,4 @@
-"""How unevenly local routing loads a server's replicas. The plain twin is `model.cost`."""
+"""How unevenly local routing loads a server's replicas. The plain twin is `model.load_guard`."""
 
 from podgravity.planner.kernel.board import FORGONE, NONE, SAME_NODE, SAME_ZONE, Array, Board, population
 from podgravity.planner.kernel.compiling import inline, inner
@@ -7,19 +7,19 @@ from podgravity.planner.kernel.compiling import inline, inner
 @inline
 def _demand(board: Board, server: int, least_routing: int, level: int, node: int) -> float:
     """For each replica in `node`'s domain, the bytes from there that prefer a replica at least as near as that."""
-    own, rate = board.parties[server], 0.0
+    own, rate = board.peers[server], 0.0
     for i in range(own["first_edge"], own["end_edge"]):
         edge = board.edges[i]
         if edge["coupled"] and least_routing <= edge["routing"] <= SAME_NODE:  # only the server's end is coupled
             clients = population(board, board.now, edge["other"], level, node)
-            rate += edge["rate"] * board.parties[edge["other"]]["share"] * clients
+            rate += edge["rate"] * board.peers[edge["other"]]["share"] * clients
     return rate / population(board, board.now, server, level, node)
 
 
 @inner
 def busiest_replica(board: Board, server: int) -> float:
     """In equal shares of all that the server is sent."""
-    own, last, zone = board.parties[server], len(board.weight) - 1, max(board.zone, 0)
+    own, last, zone = board.peers[server], len(board.weight) - 1, max(board.zone, 0)
     whole, by_node = 0.0, False
     for i in range(own["first_edge"], own["end_edge"]):
         if board.flows[board.edges[i]["flow"]]["server"] == server:
@@ -44,16 +44,16 @@ def busiest_replica(board: Board, server: int) -> float:
 
 @inline
 def may_route_locally(board: Board, server: int) -> bool:
-    return bool(not board.parties[server]["given_up"] and busiest_replica(board, server) <= board.load_guard + 1e-9)
+    return bool(not board.peers[server]["given_up"] and busiest_replica(board, server) <= board.load_guard + 1e-9)
 
 
 @inner
 def overloads(board: Board, pod: int, source: int, load_ceilings: Array) -> bool:
     """Whether the pod's move from `source` leaves a replica of a server that it calls, or is, past its ceiling."""
-    own, node = board.pods[pod]["party"], board.now.where[pod]
+    own, node = board.pods[pod]["peer"], board.now.where[pod]
     rezoned = board.zone != NONE and board.domain[source, board.zone] != board.domain[node, board.zone]
     checked = False
-    for i in range(board.parties[own]["first_edge"], board.parties[own]["end_edge"]):
+    for i in range(board.peers[own]["first_edge"], board.peers[own]["end_edge"]):
         edge = board.edges[i]
         if edge["routing"] != FORGONE and edge["routing"] >= (SAME_ZONE if rezoned else SAME_NODE):
             server = own if edge["coupled"] else edge["other"]

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from podgravity.model import cost
+from podgravity.model import load_guard
 from podgravity.model.snapshot import Routing, Snapshot
 from podgravity.operator.controllers.policies import dispatch, status
-from podgravity.planner import cures, local_routing, mending
+from podgravity.planner import extra_replicas, local_routing, mending
 from podgravity.planner.local_routing import Server
 from podgravity.report import units, wording
 
@@ -29,11 +29,11 @@ def measure(snapshot: Snapshot, selects: Callable[[str], bool], *, seed: float) 
         if selects(server.service.partition("/")[0]):
             worst.setdefault(server.service, server)  # a Service may select several workloads
     servers, mender = list(worst.values()), mending.Mender(snapshot)
-    overloaded = [server for server in servers if not local_routing.is_safe(server.busiest)]
+    overloaded = [server for server in servers if not load_guard.is_safe(server.busiest)]
     listed, others = overloaded[: status.MOST_LISTED], overloaded[status.MOST_LISTED :]
     drawn = random.Random(seed).sample(others, min(len(others), _OTHERS_TRIED))
     mends = {server: mend for server in (*listed, *drawn) if (mend := mender.find(server))}
-    remedies = _Remedies(snapshot, cures.Cures(snapshot))
+    remedies = _Remedies(snapshot, extra_replicas.Finder(snapshot))
     shown = status.LocalRouting(
         services=len(servers),
         overloaded=len(overloaded),
@@ -42,14 +42,14 @@ def measure(snapshot: Snapshot, selects: Callable[[str], bool], *, seed: float) 
     return Loads(
         shown,
         {server.service: units.shares(server.busiest) for server in servers[:MOST_EXPORTED]},
-        [dispatch.Queued.of(snapshot, mend.step, mends=server.party) for server, mend in mends.items()],
+        [dispatch.Queued.of(snapshot, mend.step) for mend in mends.values()],
     )
 
 
 @dataclass(frozen=True)
 class _Remedies:
     snapshot: Snapshot
-    cures: cures.Cures
+    cures: extra_replicas.Finder
 
     def describe(self, server: Server, mend: mending.Mend | None) -> status.LocalService:
         shown = status.LocalService(service=server.service, busiest_replica=units.shares(server.busiest))
@@ -57,7 +57,7 @@ class _Remedies:
             move, after = mend.step.moves[0], units.shares(mend.busiest)
             shown.remedy = "Move"
             shown.message = f"moving {move.pod} to {move.target} brings that to {after:g}{_worth(mend.step.money)}"
-        elif not local_routing.is_safe(server.busiest):
+        elif not load_guard.is_safe(server.busiest):
             shown.remedy, shown.message = self._without_a_move(server)
         return shown
 
@@ -71,13 +71,14 @@ class _Remedies:
         if server.routes_by_node:
             if self._is_safe_by_zone(server):
                 return "Reroute", f"no move helps now; trafficDistribution: {self.snapshot.same_zone_value} would"
-        elif cure := self.cures.find(server.party, server.flows, self.snapshot.placement):
+        elif cure := self.cures.find(server.peer, server.flows, self.snapshot.placement):
             return "AddReplicas", f"no move helps now; {wording.cure(cure)} would"
         return "Reroute", "no move helps now, nor would a few more replicas; spread its clients, or route it evenly"
 
     def _is_safe_by_zone(self, server: Server) -> bool:
+        nodes_of = load_guard.under(self.snapshot, self.snapshot.placement)
         flows = [flow.in_zone() if flow.routing is Routing.SAME_NODE else flow for flow in server.flows]
-        return local_routing.is_safe(cost.busiest_replica(self.snapshot, self.snapshot.placement, server.party, flows))
+        return load_guard.is_safe(load_guard.busiest(self.snapshot.topology, nodes_of, server.peer, flows))
 
 
 def _worth(money: float) -> str:

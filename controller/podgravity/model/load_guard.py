@@ -1,0 +1,71 @@
+"""The load guard: how much local routing sends each replica, and how much it may. The kernel has a compiled twin."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from podgravity.model import cost
+from podgravity.model.snapshot import Flow, Placement, Routing, Snapshot
+from podgravity.model.topology import Topology
+
+GUARD = 1.5  # times an equal share
+ROUNDING = 1e-9
+
+NodesOf = Callable[[str], Sequence[str]]  # a node for each pod of a peer
+
+
+def is_safe(busiest: float, ceiling: float = GUARD) -> bool:
+    return busiest <= ceiling + ROUNDING
+
+
+def ceiling(busiest: float) -> float:
+    """A server that is past the guard may stay so, but may not get worse."""
+    return max(GUARD, busiest)
+
+
+def under(snapshot: Snapshot, placement: Placement) -> NodesOf:
+    return lambda peer: snapshot.peers[peer].nodes(placement)
+
+
+def replica_loads(topology: Topology, nodes_of: NodesOf, server: str, flows: Iterable[Flow]) -> list[float]:
+    """The bytes per second that `flows` bring each replica of their `server`."""
+    servers = nodes_of(server)
+    population, sent = topology.populations(servers), defaultdict[tuple[str, ...], float](float)
+    for flow in flows:
+        clients = nodes_of(flow.client) if flow.routing.prefers else ()
+        # Clients that routing cannot tell apart are counted together.
+        places = map((topology.paths if flow.routing is Routing.SAME_NODE else topology.zone_of).__getitem__, clients)
+        for place, count in Counter(places).items() or [((), 0)]:
+            scope = cost.scope_of(topology, place, population, flow.routing)
+            sent[scope] += flow.rate * count / len(clients) if clients else flow.rate
+    scopes = ({(), topology.zone_of[node], topology.paths[node]} for node in servers)
+    return [sum(sent[scope] / population[scope] for scope in sorted(own)) for own in scopes]
+
+
+def busiest(topology: Topology, nodes_of: NodesOf, server: str, flows: Iterable[Flow]) -> float:
+    """The load on the busiest replica of `server`, in equal shares of those `flows` that it serves."""
+    served = (flow for flow in flows if flow.server == server and flow.routing is not Routing.LOCAL)
+    loads = replica_loads(topology, nodes_of, server, served)
+    return max(loads) * len(loads) / sum(loads) if any(loads) else 1.0
+
+
+class Guard:
+    """Over the servers to which some of `flows` route locally, from the placement `before` on.
+
+    `routed` gives any flow as it is routed by then.
+    """
+
+    def __init__(
+        self, snapshot: Snapshot, before: Placement, flows: Iterable[Flow], routed: Callable[[Flow], Flow] = lambda f: f
+    ) -> None:
+        self._snapshot = snapshot
+        servers = dict.fromkeys(flow.server for flow in flows if flow.routing.prefers)
+        self._served = {server: list(map(routed, snapshot.served_by(server))) for server in servers}
+        self._ceilings = {server: ceiling(load) for server, load in self._loads(before)}
+
+    def _loads(self, placement: Placement) -> Iterator[tuple[str, float]]:
+        topology, nodes_of = self._snapshot.topology, under(self._snapshot, placement)
+        return ((server, busiest(topology, nodes_of, server, flows)) for server, flows in self._served.items())
+
+    def overloaded(self, placement: Placement) -> dict[str, float]:
+        """The servers that are past their ceiling, each with the load on its busiest replica."""
+        return {name: load for name, load in self._loads(placement) if not is_safe(load, self._ceilings[name])}

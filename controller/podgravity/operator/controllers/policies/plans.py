@@ -1,0 +1,67 @@
+"""A cycle's two plans: moves alone, whose steps the operator takes, and routing and moves together, which it reports.
+
+Between two searches each plan is DRA's rounds, and the way to where the last search wanted each workload.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from podgravity.model.plan import Levers, Plan
+from podgravity.model.snapshot import Placement, Snapshot
+from podgravity.model.targets import Targets
+from podgravity.planner import joint, planning
+from podgravity.planner.cadence import LastSearch
+from podgravity.policy.spec import Policy
+from podgravity.steering import matching
+
+_MORE_FREE = 1.1  # times as many pods may move as at the last search, so it is made again
+
+
+class Found(NamedTuple):
+    """What is kept of a search. Pods are renamed at every rollout, so it has the nodes of workloads."""
+
+    search: LastSearch
+    slots: matching.Slots
+    free: int  # the pods with traffic that could move
+    is_cut_short: bool  # by the most evictions that one plan has
+
+
+class Kept(NamedTuple):
+    moves: Found | None = None  # None while the moves head for steering's target
+    both: Found | None = None
+
+
+def make(
+    snapshot: Snapshot, policy: Policy, target: Targets | None, kept: Kept, *, most: int, now: float
+) -> tuple[Levers, Kept]:
+    def moves_for(goal: Placement | None) -> Plan:
+        return planning.plan(snapshot, policy, max_evictions=most, goal=goal)
+
+    def both_for(goal: Placement | None) -> Plan:
+        return joint.plan(snapshot, policy, moves, max_evictions=most, goal=goal)
+
+    if target:
+        goal, for_moves = matching.goal(snapshot, target.slots), None
+        moves = planning.plan(snapshot, policy, max_evictions=most, goal=goal, steered=True)
+    else:
+        moves, for_moves = _renewed(snapshot, moves_for, kept.moves, most, now)
+    both, for_both = _renewed(snapshot, both_for, kept.both, most, now)
+    return Levers(moves, both), Kept(for_moves, for_both)
+
+
+def _renewed(
+    snapshot: Snapshot, plan_for: Callable[[Placement | None], Plan], last: Found | None, most: int, now: float
+) -> tuple[Plan, Found | None]:
+    free = sum(not snapshot.pods[pod].holds for pod in snapshot.peer_of)
+    if last and free <= _MORE_FREE * last.free:
+        plan = plan_for(matching.goal(snapshot, last.slots))
+        is_used_up = last.is_cut_short and plan.evictions < most / 2
+        if not (is_used_up or last.search.is_outdated(plan.after.per_byte, now)):
+            return plan, last
+    plan = plan_for(None)
+    if not plan.searched:
+        return plan, None
+    slots = matching.slots(snapshot, plan)
+    # Later cycles are compared with what they can reach. That may be less, as only a search gives up a Service.
+    reached = max(one.after.per_byte for one in (plan, plan_for(matching.goal(snapshot, slots))))
+    return plan, Found(LastSearch(now, reached), slots, free, plan.evictions >= most)
