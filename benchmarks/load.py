@@ -15,7 +15,7 @@ from tests.harness.servers import wait_for
 
 RELEASES = {"Release 2": "release-2", "Now": None}
 NODES, APPS, REPLICAS, INTERVAL = 300, 299, 10, 300
-BURST, BURSTS = 500, 5
+BURST, BURSTS = 500, 4
 OUTAGE = 300
 
 
@@ -89,25 +89,31 @@ def _time_burst(scene):
     return seconds
 
 
-def burst():
+def _bursts(release):
+    """On a cluster of its own, since each burst leaves Events behind that slow the next."""
     with cluster_of(30) as scene:
         drop_the_tests_webhook(scene)
-        found = {"Not installed": (median(_time_burst(scene) for _ in range(BURSTS)), 0)}
-        for name, release in RELEASES.items():
-            _install(scene.cluster, release)
-            selector = {"namespaceSelector": {"matchLabels": {"selected": "true"}}, "interval": "1h"}
-            scene.enforce([("node:n000", "node:n001", 1)], selector)
-            wait_for(lambda: scene.status().get("state", "Planning") != "Planning", "the first cycle", 300)
-            asked = len(scene.cluster.plane.requests())
-            seconds = median(_time_burst(scene) for _ in range(BURSTS))
-            requests = [one for one in scene.cluster.plane.requests()[asked:] if one[0] in ("get", "list")]
-            found[name] = seconds, len(requests) / BURSTS
-            scene.kube.delete("DRAPolicy")
+        _install(scene.cluster, release)
+        selector = {"namespaceSelector": {"matchLabels": {"selected": "true"}}, "interval": "1h"}
+        scene.enforce([("node:n000", "node:n001", 1)], selector)
+        wait_for(lambda: scene.status().get("state", "Planning") != "Planning", "the first cycle", 300)
+        return [_time_burst(scene) for _ in range(BURSTS)]
+
+
+def burst():
+    found = {name: [] for name in RELEASES}
+    for name in (*RELEASES, *reversed(RELEASES)):  # so that neither gains by its turn
+        found[name] += _bursts(RELEASES[name])
     rows = (
-        (name, f"{seconds:.1f} s", f"{seconds / found['Release 2'][0]:.0%}", f"{requests:.0f}")
-        for name, (seconds, requests) in found.items()
+        (
+            name,
+            f"{median(one):.1f} s",
+            f"{median(one) / median(found['Release 2']):.0%}",
+            f"{min(one):.1f} to {max(one):.1f} s",
+        )
+        for name, one in found.items()
     )
-    running.table(f"A burst of {BURST} pods", ("Version", "Median time", "Of release 2", "Our reads"), rows)
+    running.table(f"A burst of {BURST} pods", ("Version", "Median time", "Of release 2", "Range"), rows)
 
 
 def outage():
