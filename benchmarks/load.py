@@ -15,7 +15,7 @@ from tests.harness.servers import wait_for
 
 RELEASES = {"Release 2": "release-2", "Now": None}
 NODES, APPS, REPLICAS, INTERVAL = 300, 299, 10, 300
-BURST, BURSTS = 500, 4
+BURST, BURSTS = 500, 2
 OUTAGE = 300
 
 

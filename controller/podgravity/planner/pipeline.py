@@ -22,23 +22,25 @@ def run(
 ) -> Outcome:
     """Heads for `goal`, which an earlier search found. Without one it searches.
 
-    If the goal is steering's, the rounds take only what its own would. The next rollout would undo any other move.
+    If the goal is `steered`, the rounds have already shaped it, and only steps towards it are taken: the next rollout
+    would undo any other, and the pod would be evicted again. Small gains are left to that rollout.
     """
     start, price = problem.cost(), rounds.least_for_a_target(problem) if steered else 0
-    alone = rounds.run(problem, budget, price)
-    reached, where = problem.cost(), problem.board.now.where.copy()
-    if not start or (goal is not None and (goal == problem.home).all()):
+    is_there = not start or (goal is not None and (goal == problem.home).all())
+    alone = [] if steered and is_there else rounds.run(problem, budget, price)
+    if is_there:
         return Outcome(alone, 1.0)
+    reached, where, rounding = problem.cost(), problem.board.now.where.copy(), _LEAST_SHARE * start
     problem.start_over()
     if goal is None:
         steps = full.search(problem, budget, where, progress)
     else:
-        steps = ordering.walk(problem, goal, budget, max(problem.terms.least_gain, _LEAST_SHARE * start), lambda: None)
+        steps = ordering.walk(problem, goal, budget, max(problem.terms.least_gain, price, rounding), lambda: None)
     problem.take(steps)
-    steps += rounds.run(problem, budget - sum(map(len, steps)), price)
-    added = reached - problem.cost()
-    more, rounding = sum(map(len, steps)) - sum(map(len, alone)), _LEAST_SHARE * start
-    if steps and added > (max(rounding, more * problem.terms.least_gain) if more > 0 else -rounding):
+    if not steered:
+        steps += rounds.run(problem, budget - sum(map(len, steps)))
+    added, more = reached - problem.cost(), sum(map(len, steps)) - sum(map(len, alone))
+    if steps and (steered or added > (max(rounding, more * problem.terms.least_gain) if more > 0 else -rounding)):
         return Outcome(steps, float(np.clip((start - reached) / (start - problem.cost()), 0, 1)))
     problem.give_up(np.zeros(len(problem.board.peers), bool))
-    return Outcome(alone, 1.0)
+    return Outcome([] if steered else alone, 1.0)

@@ -33,7 +33,7 @@ def run(problem: Problem, budget: int, price: float = 0) -> list[Array]:
 
 
 def least_for_a_target(problem: Problem) -> float:
-    """What a move must gain to change steering's target, which must not follow noise."""
+    """What a move must gain to change steering's target, or to be worth an eviction on the way there."""
     return _TARGET_SHARE * problem.cost() / max(1, len(problem.snapshot.peer_of))
 
 
