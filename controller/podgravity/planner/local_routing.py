@@ -19,7 +19,6 @@ _CLEARLY_NEARER = 0.25
 # Of a server's bytes. With many clients some small one is always rolling out, and that hardly changes the load.
 _MOST_IN_FLUX = 0.05
 _IN_FLUX = {Hold.RollingOut, Hold.Unready, Hold.Moving}
-_ROUNDING = 1e-9
 
 
 class Loss(NamedTuple):
@@ -48,7 +47,7 @@ class Server:
 
     @property
     def is_worth_mending(self) -> bool:
-        return self.busiest > MENDED_ABOVE + _ROUNDING
+        return self.busiest > MENDED_ABOVE + load_guard.ROUNDING
 
     @cached_property
     def routes_by_node(self) -> bool:
@@ -64,7 +63,7 @@ class Server:
     @property
     def least_relief(self) -> float:
         """How far a move must lower `busiest`: to the guard, or clearly nearer."""
-        return min(self.busiest - load_guard.GUARD, _CLEARLY_NEARER * (self.busiest - 1)) - _ROUNDING
+        return min(self.busiest - load_guard.GUARD, _CLEARLY_NEARER * (self.busiest - 1)) - load_guard.ROUNDING
 
     @cached_property
     def most_loss(self) -> Loss:

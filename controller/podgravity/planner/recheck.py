@@ -52,7 +52,8 @@ def objection(snapshot: Snapshot, policy: Policy, moves: Sequence[Move]) -> str 
             return f"{move.pod} stays: {'; '.join(hold.value for hold in pod.holds)}"
     if unfit := _check_fit(snapshot, Step(tuple(moves), 0.0)):
         return unfit
-    return None if local_routing.relieved(snapshot, measure(snapshot, moves)) else _check_gain(snapshot, policy, moves)
+    no_gain = _check_gain(snapshot, policy, moves)
+    return None if no_gain and local_routing.relieved(snapshot, measure(snapshot, moves)) else no_gain
 
 
 def _check_fit(snapshot: Snapshot, step: Step) -> str | None:

@@ -21,7 +21,7 @@ def levels(snapshot: Snapshot, policy: Policy, step: Step) -> list[int | None]:
     topology = snapshot.topology
     reliable = len(topology.levels) - 1
     if len(snapshot.machines) > _ALL_SCORED:
-        reliable = 0 if topology.zone_level is None else topology.zone_level + 1
+        reliable = topology.zone_depth
     for move in step.moves:
         found.append(None)
         exchanged = sum(other.wave == move.wave for other in step.moves) > 1

@@ -123,5 +123,6 @@ class Watched(Generic[Item]):
             for uid, raw in listed.items():
                 if (known := self._known.get(uid)) and known.version == before.get(uid):
                     self._known[uid] = _Known(_version(raw), self._read(raw))  # even if older: etcd may be restored
-                self.update(raw)
+                else:
+                    self.update(raw)
             return "the watch has not brought them all" if listed.keys() - self._known.keys() else None
